@@ -1,0 +1,1 @@
+"""Component families. They know nothing of targets."""

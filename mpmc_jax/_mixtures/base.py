@@ -1,0 +1,172 @@
+"""The interface that every family implements, and what all mixtures share."""
+
+import abc
+import copy
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
+
+from .._inputs import as_array, as_count, as_key, is_traced
+from .._noise import Noise
+from .._tiles import sweep
+
+
+class Mixture(eqx.Module):
+    """A mixture of D components of one family. Subclass it to add a family.
+
+    Every array field has the component as its first axis. A family must give `component_log_prob` and
+    `component_sample`. With `statistics` and `m_step` it also gets a closed-form update in constant memory.
+    Without them optax does the M-step, and every floating-point field but `alpha` must be unconstrained.
+    """
+
+    alpha: Float[Array, "D"]
+
+    @abc.abstractmethod
+    def component_log_prob(self, x: Float[Array, "n p"]) -> Float[Array, "D n"]:
+        """The normalised log density of each component at each point."""
+
+    @abc.abstractmethod
+    def component_sample(self, noise: Noise, labels: Int[Array, "n"]) -> Float[Array, "n p"]:
+        """Draw i from component `labels[i]`, using `noise.normal(p)`, `noise.uniform(p)` or `noise.keys()`."""
+
+    def statistics(self, x: Float[Array, "n p"], weights: Float[Array, "D n"]) -> PyTree:
+        """Weighted sums over the points: a pytree of arrays with first axis D, linear in `weights`."""
+        raise NotImplementedError
+
+    def m_step(self, means: PyTree) -> Self:
+        """The mixture with its components refitted. `means` is `statistics` over each component's total weight.
+
+        Give a component NaN parameters to have it dropped.
+        """
+        raise NotImplementedError
+
+    def expected_statistics(self) -> PyTree | None:
+        """Optional: the `means` at which `m_step` changes nothing. Shrinkage pulls towards them.
+
+        Without them, shrinkage averages the new parameters with the old.
+        """
+        return None
+
+    @property
+    def num_components(self) -> int:
+        return self.alpha.shape[-1]
+
+    @property
+    def dim(self) -> int:
+        """The number of coordinates, p."""
+
+        def draw(mixture: Mixture) -> Array:
+            mixture = jax.tree.map(lambda leaf: leaf[(0,) * (self.alpha.ndim - 1)], mixture)
+            noise = Noise(jax.random.key(0), jnp.zeros(1, jnp.uint32), self.alpha.dtype)
+            return mixture.component_sample(noise, jnp.zeros(1, jnp.int32))
+
+        return eqx.filter_eval_shape(draw, self).shape[-1]
+
+    def log_prob(self, x: Float[ArrayLike, "*batch p"]) -> Float[Array, "*batch"]:
+        """The log density of the mixture."""
+        self._require_single("log_prob")
+        points = as_array(x, "x")
+        if points.shape[-1:] != (self.dim,):
+            raise ValueError(f"x must have shape (..., {self.dim}); got {points.shape}")
+        flat = points.reshape(-1, self.dim).astype(self.alpha.dtype)
+        return _log_prob(self, flat).reshape(points.shape[:-1])
+
+    def sample(self, key: Any, n: int) -> Float[Array, "n p"]:
+        """n independent draws."""
+        self._require_single("sample")
+        return _sample(self, as_key(key), as_count(n, "n"))
+
+    def _require_single(self, use: str) -> None:
+        if self.alpha.ndim != 1:
+            raise ValueError(
+                f"{use} needs one mixture, with alpha of shape (D,); got a stack with alpha of shape "
+                f"{self.alpha.shape}. Use jax.vmap, or pick one with jax.tree.map(lambda a: a[i], mixture)"
+            )
+
+    def _prepared(self) -> Self:
+        """The same mixture, with anything cached that would otherwise be recomputed for each tile."""
+        return self
+
+    def _usable(self) -> Bool[Array, "D"]:
+        """Which components have valid parameters."""
+        leaves = jax.tree.leaves(eqx.filter(self, eqx.is_inexact_array))
+        return jnp.stack([jnp.isfinite(leaf).reshape(len(leaf), -1).all(1) for leaf in leaves]).all(0)
+
+    def _draw_width(self) -> int:
+        """Numbers held for each draw while it is weighed, which sets the tile size."""
+        return self.num_components * self.dim
+
+
+def replace(module: Any, **fields: Any) -> Any:
+    """A copy with some fields changed, skipping the constructor's checks."""
+    changed = copy.copy(module)
+    for name, value in fields.items():
+        object.__setattr__(changed, name, value)
+    return changed
+
+
+def check_mixture(mixture: Any, name: str) -> None:
+    if not isinstance(mixture, Mixture):
+        raise TypeError(f"{name} must be a mixture, such as a GaussianMixture; got {type(mixture).__name__}")
+    for path, leaf in jax.tree.leaves_with_path(mixture):
+        if eqx.is_array(leaf) and leaf.shape[: mixture.alpha.ndim] != mixture.alpha.shape:
+            raise ValueError(
+                f"{name}{jax.tree_util.keystr(path)} must start with alpha's shape {mixture.alpha.shape}, "
+                f"one entry for each component; got shape {leaf.shape}"
+            )
+
+
+def is_valid(mixture: Mixture) -> Bool[Array, ""]:
+    """The constructors' checks, for values that were traced then."""
+    return mixture._usable().all() & (mixture.alpha >= 0).all() & (mixture.alpha.sum() > 0)
+
+
+def normalised_alpha(alpha: Float[Array, "*stack D"]) -> Float[Array, "*stack D"]:
+    if not is_traced(alpha):
+        values = np.asarray(alpha)
+        if not (np.isfinite(values).all() and (values >= 0).all() and (values.sum(-1) > 0).all()):
+            raise ValueError(f"alpha must be finite and non-negative, with a positive sum; got {values}")
+    with jax.ensure_compile_time_eval():
+        return alpha / jnp.abs(alpha.sum(-1, keepdims=True))
+
+
+def choose_labels(noise: Noise, alpha: Float[Array, "D"]) -> Int[Array, "n"]:
+    """The last live component whose interval starts below a uniform. Rounding can never pick a dead one."""
+    starts = jnp.where(alpha > 0, jnp.sum(jnp.tri(len(alpha), k=-1, dtype=alpha.dtype) * alpha[None], 1), 2)
+    reached = noise._label_uniform()[None] >= starts[:, None]
+    return jnp.where(reached, jnp.arange(len(alpha), dtype=jnp.int32)[:, None], 0).max(0)
+
+
+def log_sum_exp(joint: Float[Array, "D n"]) -> tuple[Float[Array, "n"], Float[Array, "D n"]]:
+    """From log(alpha_d q_d), the mixture's log density and the responsibilities rho_d (the paper's equation 7)."""
+    if len(joint) == 1:
+        return joint[0], jnp.ones_like(joint)
+    peak = jax.lax.stop_gradient(jnp.maximum(joint.max(0), jnp.finfo(joint.dtype).min))
+    shares = jnp.exp(joint - peak[None])
+    total = shares.sum(0)
+    return peak + jnp.log(total), shares * (1 / jnp.maximum(total, 1))[None]
+
+
+@eqx.filter_jit
+def _log_prob(mixture: Mixture, x: Float[Array, "n p"]) -> Float[Array, "n"]:
+    if len(x) == 0:
+        return jnp.zeros(0, x.dtype)
+    prepared, log_alpha = mixture._prepared(), jnp.log(mixture.alpha)
+
+    def tile(index: Array, valid: Array, points: Array) -> tuple[tuple, Array]:
+        return (), jax.nn.logsumexp(log_alpha[:, None] + prepared.component_log_prob(points), axis=0)
+
+    return sweep(tile, len(x), mixture._draw_width() * x.dtype.itemsize, rows=x)[1]
+
+
+@eqx.filter_jit
+def _sample(mixture: Mixture, key: Array, n: int) -> Float[Array, "n p"]:
+    def tile(index: Array, valid: Array, _: None) -> tuple[tuple, Array]:
+        noise = Noise(key, index, mixture.alpha.dtype)
+        return (), mixture.component_sample(noise, choose_labels(noise, mixture.alpha))
+
+    return sweep(tile, n, mixture._draw_width() * mixture.alpha.dtype.itemsize)[1]

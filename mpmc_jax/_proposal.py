@@ -1,0 +1,74 @@
+"""The density that draws come from: the adapted mixture, plus a fixed defensive one where there is any."""
+
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, Int
+
+from ._mixtures.base import Mixture, choose_labels, log_sum_exp
+from ._noise import Noise
+from ._tiles import sweep
+
+
+class Proposal(eqx.Module):
+    """(1 − defensive_weight) · mixture + defensive_weight · defensive."""
+
+    mixture: Mixture
+    defensive: Mixture | None = None
+    defensive_weight: Float[Array, ""] | None = None
+
+    @property
+    def dtype(self) -> Any:
+        return self.mixture.alpha.dtype
+
+    @property
+    def bytes_per_draw(self) -> int:
+        return sum(part._draw_width() for part in self._parts()) * self.dtype.itemsize
+
+    def prepared(self) -> Self:
+        defensive = None if self.defensive is None else self.defensive._prepared()
+        return type(self)(self.mixture._prepared(), defensive, self.defensive_weight)
+
+    def draw(self, noise: Noise) -> tuple[Float[Array, "n p"], Int[Array, "n"]]:
+        """Points and their components. Labels from D upward belong to the defensive part."""
+        labels = choose_labels(noise, self._alpha())
+        size = self.mixture.num_components
+        x = self.mixture.component_sample(noise, jnp.minimum(labels, size - 1))
+        if self.defensive is not None:
+            # Sharing the noise is sound, since each draw keeps just one of the two.
+            x = jnp.where((labels < size)[:, None], x, self.defensive.component_sample(noise, jnp.maximum(labels - size, 0)))
+        return x, labels
+
+    def assess(self, x: Float[Array, "n p"]) -> tuple[Float[Array, "n"], Float[Array, "D n"]]:
+        """log q(x), and the responsibilities of the adapted components."""
+        components = jnp.concatenate([part.component_log_prob(x) for part in self._parts()])
+        log_q, responsibilities = log_sum_exp(components + jnp.log(self._alpha())[:, None])
+        return log_q, responsibilities[: self.mixture.num_components]
+
+    def log_prob(self, x: Float[Array, "n p"], mesh: Mesh | None = None) -> Float[Array, "n"]:
+        prepared = self.prepared()
+        return sweep(lambda _, __, tile: ((), prepared.assess(tile)[0]), len(x), self.bytes_per_draw, x, mesh)[1]
+
+    def _parts(self) -> list[Mixture]:
+        return [self.mixture] if self.defensive is None else [self.mixture, self.defensive]
+
+    def _alpha(self) -> Float[Array, "components"]:
+        shares: list[Any] = [1] if self.defensive_weight is None else [1 - self.defensive_weight, self.defensive_weight]
+        parts = zip(shares, self._parts(), strict=True)
+        return jnp.concatenate([share * part.alpha / part.alpha.sum() for share, part in parts])
+
+
+def pooled_log_prob(
+    proposals: Proposal, shares: Float[Array, "T"], x: Float[Array, "n p"], mesh: Mesh | None = None
+) -> Float[Array, "n"]:
+    """log Σ shares[t] · proposals[t](x), for proposals stacked on a first axis."""
+    arrays, static = eqx.partition(proposals, eqx.is_array)
+
+    def add(total: Array, one: tuple[Proposal, Array]) -> tuple[Array, None]:
+        term = jnp.log(one[1]) + eqx.combine(one[0], static).log_prob(x, mesh)
+        return jnp.logaddexp(total, term), None
+
+    return jax.lax.scan(add, jnp.full(len(x), -jnp.inf, shares.dtype), (arrays, shares))[0]

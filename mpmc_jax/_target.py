@@ -1,0 +1,221 @@
+"""A user's function as a batched log density on flat unconstrained vectors."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from ._blackbox import BLACKBOX_TAG
+from ._inputs import as_args, as_count
+from ._space import Space
+from ._tiles import by_platform, pad_rows, split_evenly
+
+# Sizes, in numbers, of the largest array that one batch of evaluations makes.
+_CPU_BATCH_NUMBERS = 2**16
+_BATCH_NUMBERS_LIMIT = 2**25
+_CPU_MIN_BATCH = 32  # below this, products with the data run at the speed of memory
+
+_NOT_TRACEABLE = (
+    jax.errors.TracerArrayConversionError,
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.NonConcreteBooleanIndexError,
+)
+
+
+class Faults(eqx.Module):
+    """How often the log density was NaN or +inf, and one flat point of each kind (meaningless at a count of 0)."""
+
+    counts: Int[Array, "2"]
+    points: Float[Array, "2 p"]
+
+    @classmethod
+    def none(cls, p: int, dtype: Any) -> Self:
+        return cls(jnp.zeros(2, jnp.int32), jnp.zeros((2, p), dtype))
+
+    @classmethod
+    def of(cls, u: Float[Array, "n p"], values: Float[Array, "n"], valid: Bool[Array, "n"]) -> Self:
+        found = [valid & jnp.isnan(values), valid & (values == jnp.inf)]
+        order = jnp.arange(len(u), dtype=jnp.int32)
+        points = [u.T[:, jnp.where(mask, order, len(u) - 1).min()] for mask in found]
+        return cls(jnp.stack([mask.sum(dtype=jnp.int32) for mask in found]), jnp.stack(points))
+
+    def __add__(self, other: Self) -> Self:
+        room = jnp.iinfo(jnp.int32).max - self.counts
+        points = jnp.where(self.counts[:, None] > 0, self.points, other.points)
+        return type(self)(self.counts + jnp.minimum(other.counts, room), points)
+
+    def absorb(self, error: Self, other: Self) -> tuple[Self, Self]:
+        return self + other, error
+
+    def across(self, axes: tuple[str, ...]) -> Self:
+        device = jax.lax.axis_index(axes)
+        reporter = jax.lax.pmin(jnp.where(self.counts > 0, device, jnp.iinfo(jnp.int32).max), axes)
+        return type(self)(*jax.lax.psum((self.counts, jnp.where((reporter == device)[:, None], self.points, 0)), axes))
+
+
+class Target(eqx.Module):
+    """The function with its data and coordinates, as a pytree that passes through jit."""
+
+    fn: Callable
+    args: tuple
+    space: Space
+    has_aux: bool = eqx.field(static=True)
+    batch_size: int | None = eqx.field(static=True)
+
+    def __init__(self, fn: Callable, args: Any, space: Space, has_aux: bool = False, batch_size: int | None = None):
+        if not callable(fn):
+            raise TypeError(f"logdensity_fn must be a function of one position; got {type(fn).__name__}")
+        self.fn, self.args, self.space, self.has_aux = fn, as_args(args), space, bool(has_aux)
+        self.batch_size = None if batch_size is None else as_count(batch_size, "batch_size")
+
+    def trace(self, dtype: Any) -> "Density":
+        """Run the user's Python once. Whatever it closed over becomes explicit, so gradients can be steered."""
+        point = eqx.filter_closure_convert(self._evaluate, jnp.zeros(self.space.layout.size, dtype))
+        return Density(point, self.batch_size)
+
+    def _evaluate(self, u: Float[Array, "p"]) -> tuple[Float[Array, ""], PyTree]:
+        x, log_jacobian = self.space.constrain(u)
+        try:
+            value = self.fn(self.space.layout.unflatten(x), *self.args)
+        except (TypeError, ValueError, IndexError) as error:
+            if isinstance(error, _NOT_TRACEABLE) or isinstance(error.__cause__, _NOT_TRACEABLE) or _assigns(error):
+                raise TypeError(
+                    "JAX cannot trace logdensity_fn: it uses NumPy, SciPy or Python control flow on the position or on "
+                    "args. Write it with jax.numpy, or wrap it: mpmc_jax.blackbox(logdensity_fn)"
+                ) from error
+            shapes = self.space.layout.treedef.unflatten(self.space.layout.shapes)
+            error.add_note(f"mpmc_jax called logdensity_fn with one position of shape {shapes}")
+            raise
+        aux = None
+        if self.has_aux:
+            if not isinstance(value, tuple | list) or len(value) != 2:
+                raise TypeError(f"with has_aux=True, logdensity_fn must return (value, aux); got {type(value).__name__}")
+            value, aux = value
+        return _as_scalar(value).astype(u.dtype) + log_jacobian, jax.tree.map(jnp.asarray, aux)
+
+
+def _assigns(error: Exception) -> bool:
+    return "immutable" in str(error)
+
+
+def _as_scalar(value: Any) -> Array:
+    if not eqx.is_array_like(value):
+        hint = ". To return derived quantities too, pass has_aux=True to sample" if isinstance(value, tuple) else ""
+        raise TypeError(f"logdensity_fn must return a scalar; got {type(value).__name__}{hint}")
+    array = jnp.asarray(value)
+    if array.size != 1:
+        raise ValueError(f"logdensity_fn must return a scalar for one position; got shape {array.shape}. Sum its terms")
+    if jnp.iscomplexobj(array) or array.dtype == bool:
+        raise TypeError(f"logdensity_fn must return a real number; got dtype {array.dtype}")
+    return array.reshape(())
+
+
+class Density(eqx.Module):
+    """A traced target. `point(u)` gives (log density with its Jacobian, aux)."""
+
+    point: Any
+    batch_size: int | None = eqx.field(static=True)
+
+    @property
+    def is_blackbox(self) -> bool:
+        return any(equation.params.get("name") == BLACKBOX_TAG for equation in _equations(self.point.jaxpr))
+
+    @property
+    def widest(self) -> int:
+        """The size of the largest array that one evaluation makes."""
+        return _widest_intermediate(self.point.jaxpr)
+
+    def frozen(self) -> Self:
+        """The same density, with no gradient flowing to its data."""
+        arrays, rest = eqx.partition(self, eqx.is_inexact_array)
+        return eqx.combine(jax.lax.stop_gradient(arrays), rest)
+
+    def __call__(self, u: Float[Array, "n p"], valid: Bool[Array, "n"]) -> tuple[Float[Array, "n"], PyTree, Faults]:
+        """Log densities, aux and faults. NaN and +inf become −inf, as does any point that is not `valid`."""
+        # A black box skips a point of NaNs; JAX code gets an ordinary point, since NaN can hang its loops.
+        blackbox = self.is_blackbox
+        values, aux = self.map(self.point, jnp.where(valid[:, None], u, jnp.nan) if blackbox else u)
+        return jnp.where(valid & jnp.isfinite(values), values, -jnp.inf), aux, Faults.of(u, values, valid)
+
+    def map(self, fn: Callable[[Array], PyTree], u: Float[Array, "n p"]) -> PyTree:
+        """`vmap(fn)` in batches whose intermediate arrays fit."""
+        n = len(u)
+
+        def in_batches(layout: tuple[int, int]) -> PyTree:
+            count, size = layout
+            if count == 1:
+                return jax.vmap(fn, in_axes=1)(u.T)
+            padded = pad_rows(u, count * size)
+            if self.is_blackbox:
+                padded = padded.at[n:].set(jnp.nan)
+            batches = jax.lax.map(jax.vmap(fn), padded.reshape(count, size, -1))
+            return jax.tree.map(lambda leaf: leaf.reshape(count * size, *leaf.shape[2:])[:n], batches)
+
+        widest = self.widest
+        accelerator = self.batch_size or max(_BATCH_NUMBERS_LIMIT // widest, 1)
+        cpu = self.batch_size or min(max(_CPU_BATCH_NUMBERS // widest, _CPU_MIN_BATCH), accelerator)
+        return by_platform(in_batches, split_evenly(n, cpu), split_evenly(n, accelerator))
+
+
+def _equations(jaxpr: Any) -> Iterator[Any]:
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in _inner_programs(equation):
+            yield from _equations(inner)
+
+
+def _inner_programs(equation: Any) -> list:
+    values = [item for value in equation.params.values() for item in (value if type(value) is tuple else (value,))]
+    return [getattr(value, "jaxpr", value) for value in values if hasattr(value, "eqns")]
+
+
+def _widest_intermediate(jaxpr: Any, varying: set[int] | None = None) -> int:
+    """The size of the largest array that depends on the point, and so is made once for each draw."""
+    varying = {id(jaxpr.invars[-1])} if varying is None else varying
+    widest = 1
+    for equation in jaxpr.eqns:
+        depends = [id(variable) in varying for variable in equation.invars]
+        if not any(depends):
+            continue
+        varying.update(map(id, equation.outvars))
+        sizes = [math.prod(getattr(variable.aval, "shape", ())) for variable in equation.outvars]
+        for inner in _inner_programs(equation):
+            is_call = equation.primitive.name not in ("scan", "while") and len(inner.invars) == len(depends)
+            inputs = {id(variable) for i, variable in enumerate(inner.invars) if not is_call or depends[i]}
+            sizes.append(_widest_intermediate(inner, inputs))
+        widest = max(widest, *sizes, 1)
+    return widest
+
+
+def with_gradient(density: Density, u: Float[Array, "n p"], log_weights: Float[Array, "n"]) -> Float[Array, "n"]:
+    """The same log weights, differentiable in the target's data with the draws held fixed.
+
+    The derivative is taken in a second pass, which moves draws of zero weight to a good point: a zero cotangent
+    times the NaN gradient outside the support would be NaN.
+    """
+    data, rest = eqx.partition(density, eqx.is_inexact_array)
+    if not jax.tree.leaves(data):
+        return log_weights
+
+    @jax.custom_jvp
+    def attach(data: Density, u: Array, log_weights: Array) -> Array:
+        return log_weights
+
+    @attach.defjvp
+    def derivative(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+        data, u, log_weights = primals
+        alive = jnp.isfinite(log_weights)
+        safe = jnp.where(alive[:, None], u, u[jnp.argmax(log_weights)][None])
+
+        def values(data: Density) -> Array:
+            live = eqx.combine(data, rest)
+            return live.map(jax.checkpoint(lambda point: live.point(point)[0]), safe)
+
+        return log_weights, jnp.where(alive, jax.jvp(values, (data,), (tangents[0],))[1], 0)
+
+    return attach(data, u, log_weights)
