@@ -59,7 +59,9 @@ def blackbox(fn: Callable, vectorized: bool = False, executor: Any = None) -> Ca
     if not callable(fn):
         raise TypeError(f"fn must be a function; got {type(fn).__name__}")
     if executor is not None and not callable(getattr(executor, "map", None)):
-        raise TypeError(f"executor must have a map method, as a ProcessPoolExecutor does; got {type(executor).__name__}")
+        raise TypeError(
+            f"executor must have a map method, as a ProcessPoolExecutor does; got {type(executor).__name__}"
+        )
     return _Blackbox(fn, bool(vectorized), executor)
 
 

@@ -19,13 +19,15 @@ _LABEL, _RADIUS, _ANGLE, _UNIFORM, _KEYS = (np.uint32(stream << 28) for stream i
 
 @jax.jit
 def threefry(key: UInt32[Array, "2"], a: UInt32[Array, "..."], b: UInt32[Array, "..."]) -> tuple[Array, Array]:
-    words = (key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
+    # Spread over the draws first, or XLA makes a kernel of each sum of a key word and a constant.
+    first, second = (jnp.broadcast_to(key[i], a.shape) for i in range(2))
+    words = (first, second, first ^ second ^ np.uint32(0x1BD11BDA))
     a, b = a + words[0], b + words[1]
     for block in range(5):
         for bits in _ROTATIONS[block % 2]:
             a = a + b
             b = ((b << bits) | (b >> (32 - bits))) ^ a
-        a, b = a + words[(block + 1) % 3], b + (words[(block + 2) % 3] + np.uint32(block + 1))
+        a, b = a + words[(block + 1) % 3], b + words[(block + 2) % 3] + np.uint32(block + 1)
     return a, b
 
 
@@ -71,7 +73,7 @@ class Noise(eqx.Module):
         if pairs > 1:
             earlier = jnp.matmul(jnp.tri(pairs, k=-1, dtype=self._dtype), growth, precision="highest")
             squared = squared * jnp.exp(earlier)
-        return self._spin(jnp.sqrt(squared), p)
+        return self._spin(jnp.sqrt(jnp.minimum(squared, jnp.finfo(self._dtype).max)), p)
 
     def _label_uniform(self) -> Float[Array, "n"]:
         return self._open_unit(*self._bits(_LABEL, 1))[0]
@@ -96,7 +98,10 @@ class Noise(eqx.Module):
         """Give each radius a uniform direction in its plane, by the tangent of half the angle."""
         tangent = _tangent((self._fraction(*self._bits(_ANGLE, len(radius))) - 0.5) * math.pi)
         scale = radius / (1 + tangent**2)
-        return jnp.concatenate([scale * (1 - tangent**2), scale * (2 * tangent)])[:p].T
+        # A select, since XLA would recompute the random bits for each half of a concatenation.
+        first = jax.lax.broadcasted_iota(jnp.int32, (2, *radius.shape), 0) == 0
+        pairs = scale[None] * jnp.where(first, 1 - tangent[None] ** 2, 2 * tangent[None])
+        return pairs.reshape(-1, radius.shape[1])[:p].T
 
 
 def _tangent(angle: Array) -> Array:

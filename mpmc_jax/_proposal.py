@@ -39,7 +39,8 @@ class Proposal(eqx.Module):
         x = self.mixture.component_sample(noise, jnp.minimum(labels, size - 1))
         if self.defensive is not None:
             # Sharing the noise is sound, since each draw keeps just one of the two.
-            x = jnp.where((labels < size)[:, None], x, self.defensive.component_sample(noise, jnp.maximum(labels - size, 0)))
+            fixed = self.defensive.component_sample(noise, jnp.maximum(labels - size, 0))
+            x = jnp.where((labels < size)[None], x.T, fixed.T).T
         return x, labels
 
     def assess(self, x: Float[Array, "n p"]) -> tuple[Float[Array, "n"], Float[Array, "D n"]]:

@@ -124,7 +124,8 @@ class Result(eqx.Module):
         def one(key: Array, log_weights: Array, tree: PyTree) -> PyTree:
             chosen, failed = _resample_indices(key, log_weights, n), ~jnp.isfinite(log_weights).any()
             return jax.tree.map(
-                lambda leaf: jnp.where(failed, jnp.nan, leaf[chosen]) if eqx.is_inexact_array(leaf) else leaf[chosen], tree
+                lambda leaf: jnp.where(failed, jnp.nan, leaf[chosen]) if eqx.is_inexact_array(leaf) else leaf[chosen],
+                tree,
             )
 
         keys = jax.random.split(key, self.status.shape) if self.status.ndim else key
@@ -153,7 +154,9 @@ class Result(eqx.Module):
     def _explain(self) -> str:
         layout = self._sources[0].space.layout
         with np.printoptions(threshold=20, linewidth=1000):
-            points = [str(jax.tree.map(np.asarray, layout.unflatten(point))) for point in np.asarray(self._faults.points)]
+            points = [
+                str(jax.tree.map(np.asarray, layout.unflatten(point))) for point in np.asarray(self._faults.points)
+            ]
         return explain(
             Status(int(self.status)),
             StopReason(int(self._stop)),

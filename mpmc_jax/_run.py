@@ -147,8 +147,12 @@ def make_plan(
         tolerance,
     )
     p, dtype = mixture.dim, mixture.alpha.dtype
-    option = "num_samples or num_steps, or turn recycle off" if recycle else "num_final_samples (by default, num_samples)"
-    require_memory(replicates * plan.num_returned, p, dtype, option + (", or pass fewer keys" if replicates > 1 else ""))
+    option = (
+        "num_samples or num_steps, or turn recycle off" if recycle else "num_final_samples (by default, num_samples)"
+    )
+    require_memory(
+        replicates * plan.num_returned, p, dtype, option + (", or pass fewer keys" if replicates > 1 else "")
+    )
     if settings.holds_draws(mixture):
         held = math.ceil(settings.num_samples / (1 if settings.mesh is None else settings.mesh.size))
         require_memory(held, p, dtype, "num_samples, or turn off tempering, em_passes and focus, which hold the draws")
@@ -208,7 +212,9 @@ def execute(key: PRNGKeyArray, mixture: Mixture, plan: Plan) -> Result:
 _execute = eqx.filter_jit(execute)
 
 
-def _adapt(keys: PRNGKeyArray, mixture: Mixture, density: Density, plan: Plan, settings: Settings) -> tuple[_Progress, Any]:
+def _adapt(
+    keys: PRNGKeyArray, mixture: Mixture, density: Density, plan: Plan, settings: Settings
+) -> tuple[_Progress, Any]:
     """Scan over the steps. Once the perplexity has settled, the history repeats its last entry."""
     arrays, static = eqx.partition(mixture, eqx.is_array)
 
@@ -217,7 +223,9 @@ def _adapt(keys: PRNGKeyArray, mixture: Mixture, density: Density, plan: Plan, s
         updated, _, batch = step(key, proposal, density, plan.target.space, settings, plan.recycle)
         info = describe(batch.weights, settings.num_samples, progress.mixture)
         calm = jnp.where(_is_calm(info, progress.info, plan.tolerance), progress.calm + 1, 0)
-        moved = _Progress(eqx.filter(updated, eqx.is_array), progress.steps + 1, calm, progress.faults + batch.faults, info)
+        moved = _Progress(
+            eqx.filter(updated, eqx.is_array), progress.steps + 1, calm, progress.faults + batch.faults, info
+        )
         if not plan.recycle:
             return moved, None
         # Recycling has a use for the draws of a settled mixture, so only the updates stop.
@@ -229,11 +237,15 @@ def _adapt(keys: PRNGKeyArray, mixture: Mixture, density: Density, plan: Plan, s
         if plan.tolerance is None or plan.recycle:
             progress, kept = advance(progress, key)
         else:
-            progress, kept = jax.lax.cond(progress.calm >= _CALM_STEPS, lambda *_: (progress, None), advance, progress, key)
+            progress, kept = jax.lax.cond(
+                progress.calm >= _CALM_STEPS, lambda *_: (progress, None), advance, progress, key
+            )
         return progress, (progress.info, kept)
 
     zero, count = jnp.zeros((), mixture.alpha.dtype), jnp.zeros((), jnp.int32)
-    start = _Progress(arrays, count, count, Faults.none(mixture.dim, zero.dtype), StepInfo(zero, zero, zero, zero, zero, arrays))
+    start = _Progress(
+        arrays, count, count, Faults.none(mixture.dim, zero.dtype), StepInfo(zero, zero, zero, zero, zero, arrays)
+    )
     progress, (history, kept) = jax.lax.scan(body, start, keys)
     return progress, (eqx.tree_at(lambda info: info.mixture, history, eqx.combine(history.mixture, static)), kept)
 
@@ -248,7 +260,9 @@ def _recycle(
     earlier: tuple[Draws, Proposal], final: Draws, proposal: Proposal, plan: Plan
 ) -> tuple[Draws, Proposal, Float[Array, "T"]]:
     """All the draws, weighted against the average of all the proposals (Cornuet et al. 2012)."""
-    draws = jax.tree.map(lambda steps, last: jnp.concatenate([steps.reshape(-1, *last.shape[1:]), last]), earlier[0], final)
+    draws = jax.tree.map(
+        lambda steps, last: jnp.concatenate([steps.reshape(-1, *last.shape[1:]), last]), earlier[0], final
+    )
     arrays, static = eqx.partition(proposal, eqx.is_array)
     proposals = eqx.combine(jax.tree.map(lambda *parts: jnp.concatenate(parts), earlier[1], arrays), static)
     counts = np.array([plan.settings.num_samples] * plan.num_steps + [plan.num_final_samples])

@@ -90,7 +90,9 @@ class Settings(eqx.Module):
         if self.defensive is not None and self.defensive.dim != p:
             raise ValueError(f"defensive must have the mixture's {p} dimensions; got {self.defensive.dim}")
         if self.layout is not None and self.layout.size != p:
-            raise ValueError(f"like must hold {p} numbers, as many as the mixture has dimensions; got {self.layout.size}")
+            raise ValueError(
+                f"like must hold {p} numbers, as many as the mixture has dimensions; got {self.layout.size}"
+            )
         return Space(self.layout or Layout.vector(p))
 
     def holds_draws(self, mixture: Mixture) -> bool:
@@ -103,5 +105,7 @@ class Settings(eqx.Module):
             return Proposal(mixture)
         dtype = mixture.alpha.dtype
         weight = self.defensive_weight(step) if callable(self.defensive_weight) else self.defensive_weight
-        defensive = jax.tree.map(lambda leaf: leaf.astype(dtype) if eqx.is_inexact_array(leaf) else leaf, self.defensive)
+        defensive = jax.tree.map(
+            lambda leaf: leaf.astype(dtype) if eqx.is_inexact_array(leaf) else leaf, self.defensive
+        )
         return Proposal(mixture, defensive, jnp.clip(jnp.asarray(weight, dtype), 0, 1))

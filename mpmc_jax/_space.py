@@ -72,7 +72,9 @@ class Layout(eqx.Module):
             try:
                 parts.append(np.broadcast_to(np.asarray(missing if leaf is None else leaf, float), shape).ravel())
             except (TypeError, ValueError):
-                raise ValueError(f"{name} must be a number or have position's shape {shape}; got {leaf!r:.80}") from None
+                raise ValueError(
+                    f"{name} must be a number or have position's shape {shape}; got {leaf!r:.80}"
+                ) from None
         return np.concatenate(parts)
 
     def names(self) -> list[str]:

@@ -108,5 +108,9 @@ def explain(status: Status, stop: StopReason, dtype: str, **facts: Any) -> str:
         dtype=dtype, budget_remedy=budget, tail_remedy=tails, precision_remedy=precision, **facts
     )
     if facts["num_nan"]:
-        text += " The log density was NaN at {num_nan:,} points, such as {nan_point}; they count as zero density.".format(**facts)
+        text += (
+            " The log density was NaN at {num_nan:,} points, such as {nan_point}; they count as zero density.".format(
+                **facts
+            )
+        )
     return text

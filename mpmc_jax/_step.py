@@ -17,7 +17,7 @@ from ._space import Space
 from ._tally import Tally, relative_weights
 from ._target import Density, Faults
 from ._tiles import sweep
-from ._update import UpdateRule, component_tally, maximise, memberships, refit
+from ._update import UpdateRule, component_sums, maximise, memberships, refit
 from ._weights import estimate, normalised, tempering_exponent
 
 
@@ -32,9 +32,8 @@ class Draws(NamedTuple):
 
 
 class Batch(NamedTuple):
-    weights: Tally  # its linear part is the sum of w log q
+    weights: Tally
     faults: Faults
-    statistics: Tally | None
     draws: Draws | None
 
 
@@ -57,7 +56,7 @@ def describe(weights: Tally, n: int, mixture: Mixture) -> StepInfo:
         ess=weights.ess,
         log_evidence=weights.log_evidence(n),
         log_evidence_se=weights.log_evidence_se(n),
-        expected_log_proposal=weights.linear / weights.total,
+        expected_log_proposal=weights.expected_log_proposal,
         mixture=mixture,
     )
 
@@ -76,25 +75,24 @@ def draw_and_weigh(
 ) -> Batch:
     """Stream n draws. With a `rule`, sum its statistics on the way. Draws from number `limit` on are padding."""
     prepared = proposal.prepared()
-    largest = jnp.finfo(proposal.dtype).max ** 0.5
 
     def tile(index: Array, valid: Array, _: None) -> tuple[tuple, Draws | None]:
         u, labels = prepared.draw(Noise(key, index, proposal.dtype))
-        # A very heavy tail can overflow. Clipped, such a draw has no density under q, and so is given no weight.
-        u = jnp.clip(u, -largest, largest)
         log_q, responsibilities = prepared.assess(u)
         valid = valid & jnp.isfinite(log_q)
         log_target, aux, faults = density(u, valid if limit is None else valid & (index < limit.astype(index.dtype)))
         log_q = jnp.where(valid, log_q, 0)
         log_weights = log_target - log_q
-        summaries = [Tally.of(log_weights, jnp.sum(relative_weights(log_weights)[1] * log_q)), faults]
+        sums: tuple = ()
         if rule is not None:
             shares = memberships(responsibilities, None if rao_blackwell else labels)
-            summaries.append(component_tally(prepared.mixture, u, log_weights, shares, rule))
-        return tuple(summaries), Draws(u, log_target, log_weights, labels, aux) if keep else None
+            sums = component_sums(prepared.mixture, u, log_weights, shares, rule)
+        return (Tally.of(log_weights, log_q, *sums), faults), Draws(
+            u, log_target, log_weights, labels, aux
+        ) if keep else None
 
-    (weights, faults, *statistics), draws = sweep(tile, n, proposal.bytes_per_draw, mesh=mesh)
-    return Batch(weights, faults, statistics[0] if statistics else None, draws)
+    (weights, faults), draws = sweep(tile, n, proposal.bytes_per_draw, mesh=mesh)
+    return Batch(weights, faults, draws)
 
 
 def adapt(
@@ -127,9 +125,10 @@ def step(
     """The updated mixture, whether the update succeeded, and the batch that it was fitted to."""
     n, mesh, rule = settings.num_samples, settings.mesh, settings.rule
     if not settings.holds_draws(proposal.mixture):
-        batch = draw_and_weigh(key, proposal, density, n, mesh, keep=keep, rule=rule, rao_blackwell=settings.rao_blackwell)
-        assert batch.statistics is not None
-        return *maximise(proposal.mixture, batch.statistics, rule), batch
+        batch = draw_and_weigh(
+            key, proposal, density, n, mesh, keep=keep, rule=rule, rao_blackwell=settings.rao_blackwell
+        )
+        return *maximise(proposal.mixture, batch.weights, rule), batch
 
     batch = draw_and_weigh(key, proposal, density, n, mesh)
     assert batch.draws is not None

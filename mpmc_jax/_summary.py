@@ -58,7 +58,9 @@ def summarise(samples: PyTree, aux: PyTree, log_weights: Float[Array, "N"], limi
     weights = np.exp(log_w[alive] - log_w[alive].max())
     weights /= weights.sum()
     columns = itertools.chain(named_columns(samples), named_columns(aux, "aux"))
-    rows = [(name, _statistics(values[alive].astype(float), weights)) for name, values in itertools.islice(columns, limit)]
+    rows = [
+        (name, _statistics(values[alive].astype(float), weights)) for name, values in itertools.islice(columns, limit)
+    ]
     table = np.array([row for _, row in rows])
     return Summary([name for name, _ in rows], dict(zip(_COLUMNS, table.T, strict=True)), sum(1 for _ in columns))
 
@@ -66,4 +68,9 @@ def summarise(samples: PyTree, aux: PyTree, log_weights: Float[Array, "N"], limi
 def _statistics(values: np.ndarray, weights: np.ndarray) -> list[float]:
     mean = weights @ values
     quantiles = np.quantile(values, list(_QUANTILES.values()), weights=weights, method="inverted_cdf")
-    return [mean, math.sqrt(weights @ (values - mean) ** 2), *quantiles, float(np.linalg.norm(weights * (values - mean)))]
+    return [
+        mean,
+        math.sqrt(weights @ (values - mean) ** 2),
+        *quantiles,
+        float(np.linalg.norm(weights * (values - mean))),
+    ]

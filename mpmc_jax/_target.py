@@ -39,10 +39,11 @@ class Faults(eqx.Module):
 
     @classmethod
     def of(cls, u: Float[Array, "n p"], values: Float[Array, "n"], valid: Bool[Array, "n"]) -> Self:
-        found = [valid & jnp.isnan(values), valid & (values == jnp.inf)]
-        order = jnp.arange(len(u), dtype=jnp.int32)
-        points = [u.T[:, jnp.where(mask, order, len(u) - 1).min()] for mask in found]
-        return cls(jnp.stack([mask.sum(dtype=jnp.int32) for mask in found]), jnp.stack(points))
+        def locate() -> Self:
+            found = valid[None] & jnp.stack([jnp.isnan(values), values == jnp.inf])
+            return cls(found.sum(1, dtype=jnp.int32), u.T[:, found.argmax(1)].T)
+
+        return jax.lax.cond((values < jnp.inf).all(), lambda: cls.none(u.shape[1], u.dtype), locate)
 
     def __add__(self, other: Self) -> Self:
         room = jnp.iinfo(jnp.int32).max - self.counts
@@ -94,7 +95,9 @@ class Target(eqx.Module):
         aux = None
         if self.has_aux:
             if not isinstance(value, tuple | list) or len(value) != 2:
-                raise TypeError(f"with has_aux=True, logdensity_fn must return (value, aux); got {type(value).__name__}")
+                raise TypeError(
+                    f"with has_aux=True, logdensity_fn must return (value, aux); got {type(value).__name__}"
+                )
             value, aux = value
         return _as_scalar(value).astype(u.dtype) + log_jacobian, jax.tree.map(jnp.asarray, aux)
 

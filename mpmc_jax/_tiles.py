@@ -14,8 +14,8 @@ from jaxtyping import Array, PyTree
 T = TypeVar("T")
 
 MAX_DRAWS = 2**31 - 1  # draws are numbered, and counted, in 32 bits
-_CPU_TILE_BYTES = 2**18  # a few arrays of this size stay in a core's cache
-_CPU_TILE_RANGE = (256, 4096)
+_CPU_TILE_BYTES = 2**25
+_CPU_TILE_RANGE = (64, 1024)  # small problems then stay in a core's cache, and large ones still fill a product
 _ACCELERATOR_TILE_BYTES = 2**28
 _ACCELERATOR_TILE_RANGE = (256, 2**22)
 
@@ -97,7 +97,9 @@ def sweep(
         return tuple(summary.across(axes) for summary in summaries), outputs
 
     split = PartitionSpec(axes)
-    sharded = jax.shard_map(on_device, mesh=mesh, in_specs=(split,), out_specs=(PartitionSpec(), split), check_vma=False)
+    sharded = jax.shard_map(
+        on_device, mesh=mesh, in_specs=(split,), out_specs=(PartitionSpec(), split), check_vma=False
+    )
     summaries, outputs = sharded(pad_rows(rows, share * devices))
     return summaries, jax.tree.map(lambda leaf: leaf[:n], outputs)
 

@@ -47,15 +47,19 @@ def memberships(responsibilities: Float[Array, "D n"], labels: Int[Array, "n"] |
     return (labels[None] == components[:, None]).astype(responsibilities.dtype)
 
 
-def component_tally(
-    mixture: Mixture, x: Float[Array, "n p"], log_weights: Float[Array, "n"], shares: Float[Array, "D n"], rule: UpdateRule
-) -> Tally:
-    """Everything that the M-step needs from one tile."""
+def component_sums(
+    mixture: Mixture,
+    x: Float[Array, "n p"],
+    log_weights: Float[Array, "n"],
+    shares: Float[Array, "D n"],
+    rule: UpdateRule,
+) -> tuple[Float[Array, "D"] | None, PyTree]:
+    """Everything that the M-step needs from one tile, as the extras of a Tally."""
     weights = relative_weights(log_weights)[1][None]
     weights = jnp.where(weights > 0, weights * shares, 0)
     statistics = mixture.statistics(x, weights) if rule.uses_statistics(mixture) else None
     squares = None if rule.shrinkage is None else jnp.sum(weights**2, 1)
-    return Tally.of(log_weights, (weights.sum(1), statistics), squares)
+    return squares, (weights.sum(1), statistics)
 
 
 def maximise(
@@ -65,11 +69,11 @@ def maximise(
 
     A component that fails keeps its old parameters, with weight zero.
     """
-    mass, statistics = tally.linear
+    squares, (mass, statistics) = tally.extras
     alpha = mass / mass.sum()
     keep = None
-    if rule.shrinkage is not None:
-        effective_count = jnp.where(tally.quadratic > 0, mass**2 / tally.quadratic, 0)
+    if rule.shrinkage is not None and squares is not None:
+        effective_count = jnp.where(squares > 0, mass**2 / squares, 0)
         keep = rule.shrinkage / (rule.shrinkage + effective_count)
 
     if statistics is not None:
@@ -87,7 +91,9 @@ def maximise(
     alive = refitted._usable() & (alpha > jnp.finfo(alpha.dtype).eps)
     alpha = jnp.where(alive, alpha, 0)
     updated = jax.tree.map(
-        lambda new, old: jnp.where(_per_component(alive, new), new, old) if eqx.is_array(new) else old, refitted, mixture
+        lambda new, old: jnp.where(_per_component(alive, new), new, old) if eqx.is_array(new) else old,
+        refitted,
+        mixture,
     )
     return replace(updated, alpha=jnp.where(alive.any(), alpha / alpha.sum(), mixture.alpha)), alive.any()
 
@@ -114,7 +120,8 @@ def refit(
     def tile(index: Array, valid: Array, rows: tuple) -> tuple[tuple, Array | None]:
         points, log_w, own = rows
         shares = memberships(prepared.assess(points)[1], own)
-        tally = component_tally(prepared.mixture, points, jnp.where(valid, log_w, -jnp.inf), shares, rule)
+        log_w = jnp.where(valid, log_w, -jnp.inf)
+        tally = Tally.of(log_w, 0.0, *component_sums(prepared.mixture, points, log_w, shares, rule))
         return (tally,), shares.T if numerical else None
 
     (tally,), shares = sweep(tile, len(x), proposal.bytes_per_draw, (x, log_weights, labels), mesh)

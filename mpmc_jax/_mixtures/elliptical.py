@@ -1,9 +1,11 @@
 """Gaussian and Student-t mixtures.
 
 Both work in each component's whitened coordinates y = L⁻¹(x − mu) and never form Sigma, so scale and conditioning
-do not matter. Inside, draws lie along the last axis, which is the one that vectorises.
+do not matter. Inside, draws lie along the last axis, which is the one that vectorises, and all components share each
+matrix product, since XLA runs one wide product much faster than a batch of small ones.
 """
 
+import functools
 import math
 from typing import Any, NamedTuple, Self
 
@@ -18,10 +20,11 @@ from .base import Mixture, replace
 from .parameters import cholesky_of, elliptical_parameters
 
 NU_RANGE = (0.1, 1000.0)
+_UNROLLED_DIM = 16  # up to here, a sum written out term by term beats XLA's reduction
 
 
 class Moments(NamedTuple):
-    """Sums of gamma, gamma y, gamma y yᵀ and log(gamma) − gamma. For a Gaussian, gamma is one."""
+    """Weighted means of gamma, gamma y, gamma y yᵀ and log(gamma) − gamma. For a Gaussian, gamma is one."""
 
     zeroth: Float[Array, "D"]
     first: Float[Array, "D p"]
@@ -29,10 +32,20 @@ class Moments(NamedTuple):
     tail: Float[Array, "D"] | None = None
 
 
+class _Whitener(NamedTuple):
+    """y = matrix · (x − centre, 1) for every component at once."""
+
+    centre: Float[Array, "p"]
+    matrix: Float[Array, "p D p+1"]
+
+    def lift(self, x: Float[Array, "n p"]) -> Float[Array, "p+1 n"]:
+        return _with_ones(x.T - self.centre[:, None])
+
+
 class _Elliptical(Mixture):
     mu: Float[Array, "D p"]
     chol: Float[Array, "D p p"]
-    _inverse: Float[Array, "D p p"] | None
+    _whitener: _Whitener | None
 
     @property
     def dim(self) -> int:
@@ -52,7 +65,7 @@ class _Elliptical(Mixture):
         definite = (_diagonal(factor) ** 2 > rounding).all(1)
         mu = self.mu + jnp.einsum("dij,dj->di", self.chol, shift, precision="highest")
         chol = jnp.matmul(self.chol, factor, precision="highest")
-        return replace(self, mu=mu, chol=jnp.where(definite[:, None, None], chol, jnp.nan), _inverse=None)
+        return replace(self, mu=mu, chol=jnp.where(definite[:, None, None], chol, jnp.nan))
 
     def expected_statistics(self) -> Moments:
         return Moments(jnp.ones_like(self.alpha), jnp.zeros_like(self.mu), self._identity())
@@ -61,18 +74,44 @@ class _Elliptical(Mixture):
         return jnp.broadcast_to(jnp.eye(self.dim, dtype=self.chol.dtype), self.chol.shape)
 
     def _prepared(self) -> Self:
-        if self._inverse is not None:
+        if self._whitener is not None:
             return self
-        return replace(self, _inverse=solve_triangular(self.chol, self._identity(), lower=True))
+        # Centred on the narrowest component, no other loses more digits than x itself has lost.
+        width = jnp.where(self.alpha[:, None] > 0, jnp.abs(self.chol).max(2), jnp.inf)
+        centre = jax.lax.stop_gradient(jnp.where(width == width.min(0)[None], self.mu, -jnp.inf).max(0))
+        offsets = (centre[None] - self.mu)[:, :, None]
+        matrix = solve_triangular(self.chol, jnp.concatenate([self._identity(), offsets], 2), lower=True)
+        return replace(self, _whitener=_Whitener(centre, matrix.swapaxes(0, 1)))
+
+    def _whitening(self) -> _Whitener:
+        whitener = self._prepared()._whitener
+        assert whitener is not None
+        return whitener
 
     def _usable(self) -> Bool[Array, "D"]:
         triangular = (jnp.triu(self.chol, 1) == 0).all((1, 2))
         return super()._usable() & triangular & (_diagonal(self.chol) > 0).all(1)
 
-    def _whiten(self, x: Float[Array, "n p"]) -> Float[Array, "D p n"]:
+    def _whiten(self, x: Float[Array, "n p"]) -> Float[Array, "p D n"]:
         """Called for both the density and the statistics; XLA computes it once."""
-        inverse = self._prepared()._inverse
-        return jnp.einsum("dij,djn->din", inverse, x.T[None] - self.mu[:, :, None], precision="highest")
+        whitener, (size, p) = self._whitening(), self.mu.shape
+        return jnp.matmul(whitener.matrix.reshape(size * p, -1), whitener.lift(x), precision="highest").reshape(
+            p, size, -1
+        )
+
+    def _squared_distance(self, x: Float[Array, "n p"]) -> Float[Array, "D n"]:
+        y = self._whiten(x)
+        if self.dim > _UNROLLED_DIM:
+            return jnp.sum(y**2, 0)
+        return functools.reduce(jnp.add, (row**2 for row in y))
+
+    def _moments(self, x: Float[Array, "n p"], weights: Float[Array, "D n"]) -> Moments:
+        whitener, (size, p) = self._whitening(), self.mu.shape
+        weighted = (self._whiten(x) * weights[None]).reshape(size * p, -1)
+        cross = jnp.matmul(weighted, whitener.lift(x).T, precision="highest").reshape(p, size, p + 1)
+        return Moments(
+            weights.sum(1), cross[:, :, p].T, jnp.einsum("idk,jdk->dij", cross, whitener.matrix, precision="highest")
+        )
 
     def _log_determinant(self) -> Float[Array, "D"]:
         return jnp.log(_diagonal(self.chol)).sum(1)
@@ -80,18 +119,20 @@ class _Elliptical(Mixture):
     def _colour(self, z: Float[Array, "n p"], labels: Int[Array, "n"]) -> Float[Array, "n p"]:
         """mu + L z under each draw's own component. One stacked product is cheaper than gathering the factors."""
         size, p = self.mu.shape
-        every = jnp.matmul(self.chol.reshape(size * p, p), z.T, precision="highest").reshape(size, p, -1)
         own = labels[None, None] == jnp.arange(size, dtype=labels.dtype)[:, None, None]
-        return jnp.where(own, every + self.mu[:, :, None], 0).sum(0).T
+        spread = jnp.where(own, _with_ones(z.T)[None], 0).reshape(size * (p + 1), -1)
+        matrix = jnp.concatenate([self.chol, self.mu[:, :, None]], 2).transpose(1, 0, 2).reshape(p, -1)
+        # A very heavy tail can overflow. The clip also stops XLA from folding the transpose into a slower product.
+        largest = jnp.finfo(z.dtype).max ** 0.6
+        return jnp.clip(jnp.matmul(matrix, spread, precision="highest"), -largest, largest).T
+
+
+def _with_ones(rows: Float[Array, "p n"]) -> Float[Array, "p+1 n"]:
+    return jnp.concatenate([rows, jnp.ones_like(rows[:1])])
 
 
 def _diagonal(matrices: Float[Array, "D p p"]) -> Float[Array, "D p"]:
     return jnp.where(jnp.eye(matrices.shape[-1], dtype=bool)[None], matrices, 0).sum(-1)
-
-
-def _moments(y: Float[Array, "D p n"], weights: Float[Array, "D n"]) -> Moments:
-    weighted = y * weights[:, None]
-    return Moments(weights.sum(1), weighted.sum(2), jnp.einsum("din,djn->dij", weighted, y, precision="highest"))
 
 
 class GaussianMixture(_Elliptical):
@@ -102,7 +143,7 @@ class GaussianMixture(_Elliptical):
 
     def __init__(self, alpha: ArrayLike, mu: ArrayLike, chol: ArrayLike):
         self.alpha, self.mu, self.chol = elliptical_parameters(alpha, mu, chol)
-        self._inverse = None
+        self._whitener = None
 
     @classmethod
     def from_covariance(cls, alpha: ArrayLike, mu: ArrayLike, cov: ArrayLike) -> Self:
@@ -110,13 +151,13 @@ class GaussianMixture(_Elliptical):
 
     def component_log_prob(self, x: Float[Array, "n p"]) -> Float[Array, "D n"]:
         constant = self._log_determinant() + self.dim / 2 * math.log(2 * math.pi)
-        return -0.5 * jnp.sum(self._whiten(x) ** 2, 1) - constant[:, None]
+        return -0.5 * self._squared_distance(x) - constant[:, None]
 
     def component_sample(self, noise: Noise, labels: Int[Array, "n"]) -> Float[Array, "n p"]:
         return self._colour(noise.normal(self.dim), labels)
 
     def statistics(self, x: Float[Array, "n p"], weights: Float[Array, "D n"]) -> Moments:
-        return _moments(self._whiten(x), weights)
+        return self._moments(x, weights)
 
 
 class StudentTMixture(_Elliptical):
@@ -127,7 +168,7 @@ class StudentTMixture(_Elliptical):
 
     def __init__(self, alpha: ArrayLike, mu: ArrayLike, chol: ArrayLike, nu: ArrayLike):
         self.alpha, self.mu, self.chol, self.nu = elliptical_parameters(alpha, mu, chol, nu=nu)
-        self._inverse = self._log_constant = None
+        self._whitener = self._log_constant = None
 
     @classmethod
     def from_covariance(cls, alpha: ArrayLike, mu: ArrayLike, cov: ArrayLike, nu: ArrayLike) -> Self:
@@ -144,7 +185,7 @@ class StudentTMixture(_Elliptical):
     def statistics(self, x: Float[Array, "n p"], weights: Float[Array, "D n"]) -> Moments:
         distance = self._relative_distance(x)
         ratio = 1 + self.dim / self.nu
-        moments = _moments(self._whiten(x), weights * ratio[:, None] / (1 + distance))
+        moments = self._moments(x, weights * ratio[:, None] / (1 + distance))
         log_gamma = jnp.log(ratio)[:, None] - jnp.log1p(distance)
         return moments._replace(tail=jnp.where(weights > 0, weights * log_gamma, 0).sum(1) - moments.zeroth)
 
@@ -167,7 +208,7 @@ class StudentTMixture(_Elliptical):
         return jnp.clip(2 * half_nu, *NU_RANGE)
 
     def _relative_distance(self, x: Float[Array, "n p"]) -> Float[Array, "D n"]:
-        return jnp.sum(self._whiten(x) ** 2, 1) * (1 / self.nu)[:, None]
+        return self._squared_distance(x) * (1 / self.nu)[:, None]
 
     def _prepared(self) -> Self:
         if self._log_constant is not None:
