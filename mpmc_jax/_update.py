@@ -40,7 +40,7 @@ class UpdateRule(eqx.Module):
 
 
 def memberships(responsibilities: Float[Array, "D n"], labels: Int[Array, "n"] | None) -> Float[Array, "D n"]:
-    """Rao-Blackwellised, rho_d(X) (the paper's equation 8); plain, the indicator 1{Z = d} (equation 13)."""
+    """Rao-Blackwellised, rho_d(X) (the paper's equation 8); plain, the indicator 1{Z = d} (equation 12)."""
     if labels is None:
         return responsibilities
     components = jnp.arange(len(responsibilities), dtype=labels.dtype)

@@ -1,0 +1,32 @@
+"""What the experiments share: their arguments, and the layout of their tables."""
+
+import numbers
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+
+def split(key: Any, count: int = 2) -> PRNGKeyArray:
+    """`jax.random.split`, which here also takes an integer seed."""
+    return jax.random.split(jax.random.key(int(key)) if isinstance(key, numbers.Integral) else key, count)
+
+
+def precision(dtype: Any) -> np.dtype:
+    if dtype is None:
+        return jnp.result_type(float)
+    if np.dtype(dtype) not in (np.float32, jnp.result_type(float)):
+        raise ValueError(f"dtype must be float32, or float64 with jax_enable_x64 turned on; got {np.dtype(dtype)}")
+    return np.dtype(dtype)
+
+
+def text_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    """Labels on the left, and figures aligned to the right."""
+    lines = [header, *rows]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return "\n".join(
+        "   ".join([label.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]).rstrip() for label, *cells in lines
+    )

@@ -1,0 +1,76 @@
+"""The probit regression of section 4.3.
+
+The data are `Pima.tr` and `Pima.te` of the R package MASS (Venables and Ripley), collected by the US National
+Institute of Diabetes and Digestive and Kidney Diseases.
+"""
+
+import math
+from importlib import resources
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import log_ndtr
+from jaxtyping import Array, Float, Int
+
+from .. import Result, StudentTMixture, run
+from ._common import precision, split
+
+# The paper's estimates of (intercept, npreg, glu, bmi, age). They belong to the 200 rows, though its text says 532.
+PUBLISHED_PIMA = {
+    "plain": (-5.54, 0.051, 0.019, 0.055, 0.022),
+    "Rao-Blackwellised": (-5.63, 0.052, 0.019, 0.056, 0.022),
+}
+
+_NU = (3, 6, 9, 18)
+_VICINITY = 0.5  # how far the starting means lie from the MLE, in standard errors; the paper gives no figure
+_SCORING_STEPS = 25
+
+
+def pima_data(rows: int = 200) -> tuple[Float[np.ndarray, "rows 5"], Int[np.ndarray, "rows"]]:
+    """The design matrix (1, npreg, glu, bmi, age) and the 0/1 outcomes: the 200 training rows, or all 532."""
+    if rows not in (200, 532):
+        raise ValueError(f"rows must be 200 (Pima.tr) or 532 (Pima.tr and Pima.te); got {rows!r}")
+    lines = resources.files(__package__).joinpath("pima.csv").read_text().splitlines()
+    table = np.loadtxt(lines, delimiter=",", skiprows=1, usecols=range(1, 6), max_rows=int(rows))
+    return np.column_stack([np.ones(len(table)), table[:, :-1]]), table[:, -1].astype(int)
+
+
+def probit_log_likelihood(beta: Float[Array, "p"], x: Float[Array, "n p"], y: Int[Array, "n"]) -> Float[Array, ""]:
+    """Under the paper's flat prior, this is also the unnormalised log posterior."""
+    predictor = jnp.matmul(x, beta, precision="highest")
+    return log_ndtr(jnp.where(y > 0, predictor, -predictor)).sum()
+
+
+def pima_start(key: Any, rows: int = 200, dtype: Any = None) -> StudentTMixture:
+    """Four Student-t components with nu = (3, 6, 9, 18), near the MLE, each with the MLE's covariance as its Sigma."""
+    dtype = precision(dtype)
+    mle, covariance = _maximum_likelihood(*pima_data(rows))
+    chol = np.linalg.cholesky(covariance).astype(dtype)
+    noise = jax.random.normal(split(key)[0], (len(_NU), len(mle)), dtype)
+    mu = mle.astype(dtype)[None] + _VICINITY * jnp.matmul(noise, chol.T, precision="highest")
+    return StudentTMixture(np.ones(len(_NU)), mu, np.stack([chol] * len(_NU)), np.array(_NU))
+
+
+def pima(
+    key: Any, rows: int = 200, num_samples: int = 10_000, num_steps: int = 10, dtype: Any = None, **options: Any
+) -> Result:
+    """The paper's Pima example. `options` go to `run`; `rao_blackwell=False` gives the plain update."""
+    start_key, run_key = split(key)
+    start, (x, y) = pima_start(start_key, rows, dtype), pima_data(rows)
+    data = (x.astype(start.mu.dtype), y)
+    return run(run_key, probit_log_likelihood, start, num_samples, num_steps, data, **options)
+
+
+def _maximum_likelihood(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The estimate and the inverse of its Fisher information, by Fisher scoring, as R's glm gives them."""
+    beta = np.zeros(x.shape[1])
+    for _ in range(_SCORING_STEPS):
+        predictor = x @ beta
+        probability = np.vectorize(math.erfc)(-predictor / math.sqrt(2)) / 2
+        slope = np.exp(-(predictor**2) / 2) / math.sqrt(2 * math.pi)
+        gain = slope / (probability * (1 - probability))
+        covariance = np.linalg.inv(x.T @ (x * (gain * slope)[:, None]))
+        beta = beta + covariance @ x.T @ (gain * (y - probability))
+    return beta, covariance

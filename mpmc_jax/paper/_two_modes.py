@@ -1,0 +1,157 @@
+"""The simulation experiment of section 3.2: two Gaussian modes, far apart in ten dimensions."""
+
+import functools
+import math
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from .. import GaussianMixture, replicate
+from ._common import precision, split, text_table
+
+_DIM, _OFFSET, _START_VARIANCE, _DEFENSIVE_WEIGHT, _NUM_COMPONENTS = 10, 2.0, 5.0, 0.1, 3
+
+# The paper gives neither the perturbation of the means nor the limits of its classes. These reproduce its Table 2.
+_PERTURBATION = 0.05
+_CLASS_LIMITS = (6.5e-4, 0.1, 0.6)
+_JUDGING_DRAWS = 10_000
+
+# Every density in Table 1 is a mixture of these four: q0, the best single Gaussian, and the target's two modes.
+_MEANS = np.array([0, 0, -_OFFSET, _OFFSET])[:, None] * np.ones(_DIM)
+_FACTORS = np.linalg.cholesky([_START_VARIANCE * np.eye(_DIM), np.eye(_DIM) + _OFFSET**2, np.eye(_DIM), np.eye(_DIM)])
+_Q0, _BEST_GAUSSIAN, _TARGET = np.array([[1, 0, 0, 0], [0, 1, 0, 0], [0, 0, 0.5, 0.5]])
+
+
+def two_modes(x: Float[Array, "10"]) -> Float[Array, ""]:
+    """The normalised log density of ½ N(−2u, I) + ½ N(2u, I), where u is a vector of ones."""
+    exponents = (-0.5 * jnp.sum((x - centre) ** 2) for centre in (-_OFFSET, _OFFSET))
+    return jnp.logaddexp(*exponents) - math.log(2) - _DIM / 2 * math.log(2 * math.pi)
+
+
+def two_modes_start(key: Any, num_runs: int | None = None, dtype: Any = None) -> GaussianMixture:
+    """Three copies of q0 = N(0, 5 I) with slightly perturbed means. With `num_runs`, a stack of such mixtures."""
+    dtype, stack = precision(dtype), () if num_runs is None else (num_runs,)
+    mu = _PERTURBATION * jax.random.normal(split(key)[0], (*stack, _NUM_COMPONENTS, _DIM), dtype)
+    return GaussianMixture(np.ones(_NUM_COMPONENTS), mu, _FACTORS[[0] * _NUM_COMPONENTS].astype(dtype))
+
+
+def _mixture_of(weights: np.ndarray, dtype: np.dtype) -> GaussianMixture:
+    used = np.atleast_2d(weights).any(0)
+    return GaussianMixture(weights[..., used], _MEANS[used].astype(dtype), _FACTORS[used].astype(dtype))
+
+
+class Table1(eqx.Module):
+    """How good five proposals are. It prints beside the paper's figures."""
+
+    perplexity: Float[Array, "5"]
+    ess: Float[Array, "5"]  # as a fraction of the draws
+    variance: Float[Array, "5"]  # asymptotic, of the estimate of E[x₁]
+
+    proposals: ClassVar = ("q0", "best Gaussian", "target", "best Gaussian, defensive", "target, defensive")
+    published: ClassVar = ((6.5e-4, 1.5e-4, 37e3), (0.31, 0.27, 19), (1, 1, 5), (0.28, 0.23, 22), (0.89, 0.87, 5.8))
+
+    def __str__(self) -> str:
+        ours = np.stack([self.perplexity, self.ess, self.variance], 1)
+        rows = (
+            [name, *(f"{a:.3g} ({b:.3g})" for a, b in zip(row, paper, strict=True))]
+            for name, row, paper in zip(self.proposals, ours, self.published, strict=True)
+        )
+        return text_table(["ours (paper)", "perplexity", "ESS / N", "variance of x1"], rows)
+
+
+def table1(key: Any, num_samples: int = 1_000_000, dtype: Any = None) -> Table1:
+    """The paper's Table 1, from `num_samples` exact draws of the target."""
+    return _table1(split(key)[0], num_samples, precision(dtype))
+
+
+@eqx.filter_jit
+def _table1(key: PRNGKeyArray, num_samples: int, dtype: np.dtype) -> Table1:
+    x = _mixture_of(_TARGET, dtype).sample(key, num_samples)
+    log_target = jax.vmap(two_modes)(x)
+
+    def figures(proposal: GaussianMixture) -> Table1:
+        log_w = log_target - proposal.log_prob(x)
+        return Table1(jnp.exp(-log_w.mean()), 1 / jnp.exp(log_w).mean(), jnp.mean(jnp.exp(log_w) * x[:, 0] ** 2))
+
+    defended = [(1 - _DEFENSIVE_WEIGHT) * best + _DEFENSIVE_WEIGHT * _Q0 for best in (_BEST_GAUSSIAN, _TARGET)]
+    return jax.lax.map(figures, _mixture_of(np.array([_Q0, _BEST_GAUSSIAN, _TARGET, *defended]), dtype))
+
+
+class Study(eqx.Module):
+    """The runs behind Table 2, with the variants on the first axis. It prints beside the paper's figures."""
+
+    perplexity: Float[Array, "4 runs"]  # the true exp(−KL) of each final proposal, defensive part included
+    mixture: GaussianMixture  # the final mixtures, a stack of shape (4, runs)
+    num_samples: int = eqx.field(static=True)
+    num_steps: int = eqx.field(static=True)
+
+    variants: ClassVar = ("plain", "defensive", "Rao-Blackwellised", "defensive and Rao-Blackwellised")
+    classes: ClassVar = ("disastrous", "mediocre", "good", "excellent")
+    limits: ClassVar = _CLASS_LIMITS  # the perplexities that divide the classes
+    published: ClassVar = ((55, 0, 33, 12), (13, 51, 30, 6), (18, 1, 70, 11), (5, 11, 76, 8))
+
+    @property
+    def outcomes(self) -> Int[np.ndarray, "4 runs"]:
+        """Each run's class, as an index into `classes`."""
+        return (np.asarray(self.perplexity)[..., None] >= self.limits).sum(-1)
+
+    @property
+    def counts(self) -> Int[np.ndarray, "4 4"]:
+        """The number of runs of each variant in each class."""
+        return (self.outcomes[..., None] == np.arange(len(self.classes))).sum(1)
+
+    def __str__(self) -> str:
+        percent = 100 * self.counts / self.perplexity.shape[1]
+        as_published = (self.num_samples, self.num_steps) == (5000, 20)
+        rows = (
+            [name, *(f"{a:.0f} ({b:2})" if as_published else f"{a:.0f}" for a, b in zip(row, paper, strict=True))]
+            for name, row, paper in zip(self.variants, percent, self.published, strict=True)
+        )
+        table = text_table(["% of runs, ours (paper)" if as_published else "% of runs", *self.classes], rows)
+        if (self.num_samples, self.num_steps) == (20_000, 20):
+            table += "\nThe paper: at this N, 7% of plain runs fail, and no Rao-Blackwellised run does."
+        return table
+
+
+def table2(key: Any, num_runs: int = 100, num_samples: int = 5000, num_steps: int = 20, dtype: Any = None) -> Study:
+    """The paper's Table 2: `num_runs` runs of each of four variants, all in one jitted call, on all devices.
+
+    `num_samples=20_000` gives the remark at the end of the paper's section 3.2.
+    """
+    if not isinstance(num_runs, int | np.integer) or num_runs < 1:
+        raise ValueError(f"num_runs must be a positive integer; got {num_runs!r}")
+    return _table2(split(key, 3), int(num_runs), num_samples, num_steps, precision(dtype))
+
+
+@eqx.filter_jit
+def _table2(keys: PRNGKeyArray, num_runs: int, num_samples: int, num_steps: int, dtype: np.dtype) -> Study:
+    starts, q0 = two_modes_start(keys[0], num_runs, dtype), _mixture_of(_Q0, dtype)
+    run_keys = jax.random.split(keys[1], num_runs)
+
+    def variant(rao_blackwell: bool, weight: Float[Array, ""]) -> GaussianMixture:
+        options = {"rao_blackwell": rao_blackwell, "defensive": q0, "defensive_weight": weight, "num_final_samples": 1}
+        return replicate(run_keys, two_modes, starts, num_samples, num_steps, **options).mixture
+
+    # A defensive weight of zero is no defence at all, so two compiled loops serve the four variants.
+    weights = jnp.array([0, _DEFENSIVE_WEIGHT], dtype)
+    pairs = [jax.lax.map(functools.partial(variant, rao_blackwell), weights) for rao_blackwell in (False, True)]
+    mixtures = jax.tree.map(lambda *parts: jnp.concatenate(parts), *pairs)
+
+    # A run's own weights cannot see a mode that it has lost, so it is judged on exact draws of the target.
+    x = _mixture_of(_TARGET, dtype).sample(keys[2], _JUDGING_DRAWS)
+    log_target, log_q0 = jax.vmap(two_modes)(x), q0.log_prob(x)
+
+    def perplexities(row: tuple[GaussianMixture, Float[Array, ""]]) -> Float[Array, "runs"]:
+        stack, weight = row
+
+        def one(mixture: GaussianMixture) -> Float[Array, ""]:
+            log_q = jnp.logaddexp(jnp.log1p(-weight) + mixture.log_prob(x), jnp.log(weight) + log_q0)
+            return jnp.exp(jnp.mean(log_q - log_target))
+
+        return jax.lax.map(one, stack)
+
+    return Study(jax.lax.map(perplexities, (mixtures, jnp.tile(weights, 2))), mixtures, num_samples, num_steps)
