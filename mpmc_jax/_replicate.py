@@ -7,7 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PRNGKeyArray, PyTree
 
 from ._blackbox import original_errors
@@ -15,7 +15,7 @@ from ._inputs import as_keys
 from ._mixtures.base import Mixture, check_mixture
 from ._result import Result
 from ._run import Plan, execute, make_plan
-from ._tiles import automatic_mesh, by_platform, gathered, mesh_context, pad_rows, split_evenly
+from ._tiles import automatic_mesh, by_platform, gathered, on_mesh, pad_rows, split_evenly
 
 _ACCELERATOR_BYTES = 2**29  # of the widest array, over all the replicates that run at once
 
@@ -52,18 +52,25 @@ def replicate(
         )
     plan = make_plan(logdensity_fn, mixture, num_samples, num_steps, args, len(keys), **options)
     mesh = _default_mesh(keys, mixture, plan) if mesh is None else automatic_mesh(mesh)
-    with original_errors(), mesh_context(mesh):
-        return _replicate(keys, mixture, plan, mesh)
+    with original_errors():
+        return on_mesh(_replicate, mesh, keys, mixture, plan, mesh)
 
 
-def _default_mesh(*inputs: PyTree) -> Mesh | None:
-    """All local devices, unless the caller has already placed the inputs or chosen a mesh."""
+def _default_mesh(*inputs: PyTree) -> Any:
+    """The mesh that the caller has set or placed the inputs on, and otherwise all local devices."""
     arrays = [leaf for leaf in jax.tree.leaves(inputs) if isinstance(leaf, jax.Array)]
     placed = [leaf.sharding for leaf in arrays if not isinstance(leaf, jax.core.Tracer) and leaf.committed]
-    devices = sorted(placed[0].device_set, key=lambda device: device.id) if placed else jax.local_devices()
-    if len(devices) == 1 or not jax.sharding.get_abstract_mesh().empty:
+    if named := [sharding.mesh for sharding in placed if isinstance(sharding, NamedSharding)]:
+        return automatic_mesh(named[0])
+    # Inside jit, a mesh shows only as the names and sizes of its axes.
+    meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(leaf).sharding.mesh for leaf in arrays)]
+    if placed or any(mesh.manual_axes for mesh in meshes):
         return None
-    return automatic_mesh(Mesh(np.array(devices), ("replicates",)))
+    if chosen := [mesh for mesh in meshes if not mesh.empty]:
+        return chosen[0].update_axis_types(dict.fromkeys(chosen[0].axis_names, AxisType.Auto))
+    if jax.local_device_count() == 1:
+        return None
+    return automatic_mesh(Mesh(np.array(jax.local_devices()), ("replicates",)))
 
 
 @eqx.filter_jit
@@ -102,6 +109,6 @@ def _replicate(keys: PRNGKeyArray, mixture: Mixture, plan: Plan, mesh: Mesh | No
         split = PartitionSpec(tuple(mesh.axis_names))
         sharded = jax.shard_map(on_device, mesh=mesh, in_specs=(split,), out_specs=split, check_vma=False)
         results = jax.tree.map(lambda a: a[:count], sharded(pad_rows(inputs, mesh.size * math.ceil(count / mesh.size))))
-        if mesh.is_multi_process:
+        if jax.process_count() > 1:
             results = gathered(results, mesh)
     return eqx.combine(results, shell[0])

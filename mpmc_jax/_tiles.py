@@ -5,10 +5,11 @@ import math
 from collections.abc import Callable
 from typing import Any, Protocol, Self, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
 T = TypeVar("T")
@@ -57,6 +58,56 @@ def mesh_context(mesh: Mesh | None) -> contextlib.AbstractContextManager:
     return jax.sharding.use_abstract_mesh(mesh.abstract_mesh)
 
 
+def on_mesh(fn: Callable[..., T], mesh: Mesh | None, *inputs: Any) -> T:
+    """`fn(*inputs)`, for a jitted function that shards over the automatic `mesh`.
+
+    JAX will not mix automatic and explicit axes, so a caller's explicit arrays are converted on the way in, and the
+    result on the way out.
+    """
+    if mesh is None:
+        return fn(*inputs)
+    inputs = jax.tree.map(lambda leaf: _moved_to(mesh, leaf), inputs)
+    meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(inputs) if isinstance(leaf, jax.Array)]
+    home = next((one for one in [jax.sharding.get_abstract_mesh(), *meshes] if not one.empty), mesh.abstract_mesh)
+    if home.shape_tuple != mesh.shape_tuple:
+        raise ValueError(
+            f"mesh must be the one that jax.set_mesh has set or that the inputs are placed on, {dict(home.shape)}; "
+            f"got {dict(mesh.shape)}"
+        )
+    if home.are_all_axes_auto:
+        return fn(*inputs)
+    try:
+        return _converted(fn, mesh, home, inputs)
+    except ValueError as error:
+        if "should match the aval mesh" not in str(error):
+            raise
+        raise ValueError(
+            "with mesh=, logdensity_fn cannot close over an array that was made under an explicit mesh. Pass it in args"
+        ) from error
+
+
+def _moved_to(mesh: Mesh, leaf: Any) -> Any:
+    """An array that lies on other devices or another mesh, such as an earlier result, copied to this one."""
+    if not isinstance(leaf, jax.Array) or isinstance(leaf, jax.core.Tracer) or not leaf.committed:
+        return leaf
+    if isinstance(leaf.sharding, NamedSharding) and automatic_mesh(leaf.sharding.mesh) == mesh:
+        return leaf
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(leaf, NamedSharding(mesh, PartitionSpec()))
+
+
+@eqx.filter_jit
+def _converted(fn: Callable[..., T], mesh: Mesh, home: AbstractMesh, inputs: tuple) -> T:
+    def copied_to(target: AbstractMesh, tree: PyTree) -> PyTree:
+        arrays, rest = eqx.partition(tree, eqx.is_array)
+        with jax.sharding.use_abstract_mesh(target):
+            return eqx.combine(jax.sharding.reshard(arrays, NamedSharding(target, PartitionSpec())), rest)
+
+    with jax.sharding.use_abstract_mesh(mesh.abstract_mesh):
+        outputs = fn(*copied_to(mesh.abstract_mesh, inputs))
+    return copied_to(home, outputs)
+
+
 def gathered(tree: T, mesh: Mesh | None) -> T:
     """A full copy on every device, so that every host can read it."""
     if mesh is None:
@@ -100,8 +151,16 @@ def sweep(
     sharded = jax.shard_map(
         on_device, mesh=mesh, in_specs=(split,), out_specs=(PartitionSpec(), split), check_vma=False
     )
-    summaries, outputs = sharded(pad_rows(rows, share * devices))
+    summaries, outputs = sharded(jax.tree.map(lambda leaf: _pad_in_place(leaf, share * devices), rows))
     return summaries, jax.tree.map(lambda leaf: leaf[:n], outputs)
+
+
+def _pad_in_place(rows: Array, n: int) -> Array:
+    """As `pad_rows`, but with the first row and no concatenation, for which XLA would gather a sharded array."""
+    if len(rows) == n:
+        return rows
+    padded = jnp.pad(rows, [(0, n - len(rows))] + [(0, 0)] * (rows.ndim - 1))
+    return jnp.where(jax.lax.broadcasted_iota(jnp.int32, padded.shape, 0) < len(rows), padded, rows[:1])
 
 
 def pad_rows(rows: T, n: int) -> T:
