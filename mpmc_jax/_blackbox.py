@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from ._inputs import is_traced
+
 BLACKBOX_TAG = "mpmc_blackbox"
 _PIECES_PER_CORE = 4  # evens out the workers' loads without a message for every point
 _MIN_PIECES = 16
@@ -84,6 +86,9 @@ class _Blackbox:
         arrays, static = eqx.partition(args, eqx.is_array)
         ranks = jax.tree.map(jnp.ndim, (position, arrays))
         result = jax.ShapeDtypeStruct((), jnp.result_type(*jax.tree.leaves(position), float))
+        if not is_traced((position, arrays)):  # a direct call needs no program
+            values = self._evaluate(jax.tree.map(np.asarray, (position, arrays)), ranks, static, ())
+            return jnp.asarray(values, result.dtype)
 
         def mpmc_blackbox(position: PyTree, arrays: PyTree) -> Array:  # the name is BLACKBOX_TAG
             host = functools.partial(self._guarded, ranks, static, result.dtype)

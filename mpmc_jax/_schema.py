@@ -13,7 +13,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ._integrations._model import SiteSpace
 from ._kernel import State
+from ._mixtures.bernoulli import BernoulliMixture
+from ._mixtures.diagonal import DiagonalGaussianMixture
 from ._mixtures.elliptical import GaussianMixture, StudentTMixture
 from ._proposal import Proposal
 from ._result import Result, Source
@@ -31,6 +34,8 @@ def _fields(same: str, **renamed: str) -> dict[str, str]:
 RECORDS: dict[str, tuple[type, dict[str, str]]] = {
     "gaussian_mixture": (GaussianMixture, _fields("alpha mu chol")),
     "student_t_mixture": (StudentTMixture, _fields("alpha mu chol nu")),
+    "diagonal_gaussian_mixture": (DiagonalGaussianMixture, _fields("alpha mu sd")),
+    "bernoulli_mixture": (BernoulliMixture, _fields("alpha probs")),
     "state": (State, _fields("mixture step")),
     "result": (
         Result,
@@ -50,6 +55,7 @@ RECORDS: dict[str, tuple[type, dict[str, str]]] = {
     "proposal": (Proposal, _fields("mixture defensive defensive_weight")),
     "faults": (Faults, _fields("counts points")),
     "space": (Space, _fields("layout bounds")),
+    "site_space": (SiteSpace, _fields("layout bounds")),
     "bounds": (Bounds, _fields("lower upper periodic cut")),
 }
 _RECORD_NAMES = {cls: name for name, (cls, _) in RECORDS.items()}

@@ -34,7 +34,7 @@ class Summary:
         for row, name in enumerate(self.names):
             # A mean far from zero needs more digits than its sd does.
             ratio = abs(self["mean"][row]) / self["sd"][row] if self["sd"][row] > 0 else 1
-            digits = 3 + math.ceil(math.log10(ratio)) if 1 < ratio < math.inf else 3
+            digits = min(3 + math.ceil(math.log10(ratio)), 17) if 1 < ratio < math.inf else 3
             shown = {"sd": 3, "mcse": 2}
             table.append([name, *(f"{self[c][row]:.{shown.get(c, digits)}g}" for c in self.columns)])
         widths = [max(map(len, cells)) for cells in zip(*table, strict=True)]
@@ -42,22 +42,39 @@ class Summary:
         return "\n".join(lines + [f"... and {self._hidden} more: see summary()"] * bool(self._hidden))
 
 
-def named_columns(tree: PyTree, default: str = "x") -> Iterator[tuple[str, np.ndarray]]:
-    """Each scalar quantity in a pytree of draws, with a label such as 'beta[2]'."""
-    for path, leaf in jax.tree.leaves_with_path(tree):
-        values = np.asarray(leaf)
+def named_leaves(samples: PyTree, aux: PyTree) -> dict[str, np.ndarray]:
+    """The arrays of draws, by names such as 'beta'. A name that is already taken gains 'aux.' or a prime."""
+    named: dict[str, np.ndarray] = {}
+    for tree, default in ((samples, "x"), (aux, "aux")):
+        for path, leaf in jax.tree.leaves_with_path(tree):
+            name = leaf_name(path, default)
+            name = f"aux.{name}" if name in named and tree is aux else name
+            while name in named:
+                name += "'"
+            named[name] = np.asarray(leaf)
+    return named
+
+
+def named_columns(samples: PyTree, aux: PyTree = None) -> Iterator[tuple[str, np.ndarray]]:
+    """Each scalar quantity among the draws, with a label such as 'beta[2]'."""
+    for name, values in named_leaves(samples, aux).items():
         for index in np.ndindex(values.shape[1:]):
-            yield leaf_name(path, default) + (str(list(index)) if index else ""), values[:, *index]
+            yield name + (str(list(index)) if index else ""), values[:, *index]
+
+
+def host_weights(log_weights: Float[Array, "N"], use: str) -> tuple[np.ndarray, np.ndarray]:
+    """Which draws have any weight, and their normalised weights in float64."""
+    log_w = np.asarray(log_weights, float)
+    if not np.isfinite(log_w).any():
+        raise ValueError(f"there is nothing to {use}: every draw has zero weight. See the result's message")
+    weights = np.exp(log_w - log_w[np.isfinite(log_w)].max())
+    alive = weights > 0
+    return alive, weights[alive] / weights[alive].sum()
 
 
 def summarise(samples: PyTree, aux: PyTree, log_weights: Float[Array, "N"], limit: int | None = None) -> Summary:
-    log_w = np.asarray(log_weights, float)
-    alive = np.isfinite(log_w)
-    if not alive.any():
-        raise ValueError("there is nothing to summarise: every draw has zero weight. See the result's message")
-    weights = np.exp(log_w[alive] - log_w[alive].max())
-    weights /= weights.sum()
-    columns = itertools.chain(named_columns(samples), named_columns(aux, "aux"))
+    alive, weights = host_weights(log_weights, "summarise")
+    columns = named_columns(samples, aux)
     rows = [
         (name, _statistics(values[alive].astype(float), weights)) for name, values in itertools.islice(columns, limit)
     ]
@@ -65,8 +82,11 @@ def summarise(samples: PyTree, aux: PyTree, log_weights: Float[Array, "N"], limi
     return Summary([name for name, _ in rows], dict(zip(_COLUMNS, table.T, strict=True)), sum(1 for _ in columns))
 
 
+@np.errstate(invalid="ignore", over="ignore")  # a derived quantity may be infinite
 def _statistics(values: np.ndarray, weights: np.ndarray) -> list[float]:
-    mean = weights @ values
+    centre = values[weights.argmax()]  # so that a constant has an sd of exactly zero
+    centre = centre if np.isfinite(centre) else 0.0
+    mean = centre + weights @ (values - centre)
     quantiles = np.quantile(values, list(_QUANTILES.values()), weights=weights, method="inverted_cdf")
     return [
         mean,

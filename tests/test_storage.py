@@ -108,7 +108,8 @@ def test_a_namedtuple_keeps_its_fields_without_like(replicates, path):
 def test_mixtures_stacks_and_states_round_trip_exactly(dtype, path):
     q = gaussian(dtype)
     stack = mpmc.StudentTMixture(q.alpha, np.stack([q.mu, -q.mu, q.mu]), q.chol, [3.0, 7.0])
-    for obj in (q, stack, mpmc.MPMC(logdensity).init(q)):
+    others = mpmc.DiagonalGaussianMixture(q.alpha, q.mu, q.mu + 1), mpmc.BernoulliMixture(q.alpha, (q.mu + 1) / 3)
+    for obj in (q, stack, *others, mpmc.MPMC(logdensity).init(q)):
         mpmc.save(str(path), obj)
         assert_same(mpmc.load(path), obj)
 
