@@ -26,7 +26,7 @@ _SHOWN_ROWS = 12
 class Source(eqx.Module):
     """Where draws came from: proposals stacked on a first axis, each one's share of the draws, and their coordinates."""
 
-    proposals: Proposal
+    proposals: Proposal | None  # None for draws that came from Markov kernels
     shares: Float[Array, "T"]
     space: Space
 
@@ -184,14 +184,17 @@ def _estimate(log_weights: Float[Array, "n"], values: Float[Array, "n ..."]) -> 
 
 
 def diagnose(
-    log_weights: Float[Array, "N"], log_density: Float[Array, "N"], findings: dict[Status, Any] | None = None
+    log_weights: Float[Array, "N"], log_density: Float[Array, "N"], findings: dict[Status, Any] | None = None, count: Float[Array, ""] | None = None
 ) -> dict[str, Array]:
-    """The fields of a Result that follow from its weights. `findings` are the outcomes of any other checks."""
-    n = len(log_weights)
+    """The fields of a Result that follow from its weights. `findings` are the outcomes of any other checks.
+
+    Where the log weights are padded with −inf, `count` is the number of real draws.
+    """
+    n: Any = len(log_weights) if count is None else count
     tally = Tally.of(log_weights)
     fixed = jax.lax.stop_gradient(tally)
     rounding = log_density_rounding(jax.lax.stop_gradient(log_weights), jax.lax.stop_gradient(log_density))
-    k = pareto_k(log_weights, 8 * rounding)
+    k = pareto_k(log_weights, 8 * rounding, count)
     own = {
         Status.ZERO_DENSITY: fixed.total == 0,
         Status.COARSE_PRECISION: rounding > MAX_ROUNDING,

@@ -77,6 +77,12 @@ class Layout(eqx.Module):
                 ) from None
         return np.concatenate(parts)
 
+    def widths(self, scale: Any) -> Float[np.ndarray, "p"]:
+        widths = self.spread(scale, "scale")
+        if not (np.isfinite(widths) & (widths > 0)).all():
+            raise ValueError(f"scale must be positive and finite; got {scale!r:.80}")
+        return widths
+
     def names(self) -> list[str]:
         """A label for each coordinate, such as 'beta[2]'."""
         paths = jax.tree.leaves_with_path(self.treedef.unflatten(range(len(self.shapes))))

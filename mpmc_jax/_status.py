@@ -25,6 +25,7 @@ class Status(enum.IntEnum):
     BATCHES_DISAGREE = 9
     MISSED_MASS = 10
     UNCHECKED = 11
+    NOISY_DENSITY = 12
 
 
 class StopReason(enum.IntEnum):
@@ -77,8 +78,8 @@ MESSAGES = {
         "Give every coordinate a proper prior or bounds."
     ),
     Status.HEAVY_TAILS: (
-        "Pareto k is {pareto_k:.2f}, above {pareto_limit:.2f}: the proposal's tails are too light, and the error bars "
-        "cannot be trusted. {tail_remedy}"
+        "The weights are heavy-tailed: Pareto k is {pareto_k:.2f}, {tail_sign}. The proposal's tails are too light, and "
+        "the error bars cannot be trusted. {tail_remedy}"
     ),
     Status.LOW_ESS: "The effective sample size is only {ess:,.0f}. {budget_remedy}",
     Status.BATCHES_DISAGREE: (
@@ -87,6 +88,11 @@ MESSAGES = {
     Status.MISSED_MASS: (
         "A check found mass that the mixture misses. {budget_remedy} "
         "If the target has distant modes, widen scale or pass draws from them as initial."
+    ),
+    Status.NOISY_DENSITY: (
+        "The log density gave different values at one point. The result is for the average of its exponential, which "
+        "is right if that is an unbiased estimate of the density. Otherwise noise of sd s adds s²/2 to the log evidence. "
+        "Fix the function's random seed, or reduce its noise."
     ),
     Status.UNCHECKED: "Sampling stopped before the search for missed mass was finished. {budget_remedy}",
 }
@@ -104,6 +110,9 @@ def explain(status: Status, stop: StopReason, dtype: str, **facts: Any) -> str:
     precision = "Subtract a constant from the log density, and centre the coordinates."
     if dtype == "float32":
         precision = 'Turn on float64: call jax.config.update("jax_enable_x64", True) first, and pass float64 inputs.'
+    limit = f"the limit of {facts['pareto_limit']:.2f}"
+    rising = f"within {limit}, but the weights keep rising at the proposal's edge"
+    facts["tail_sign"] = f"above {limit}" if facts["pareto_k"] > facts["pareto_limit"] else rising
     text = MESSAGES[status].format(
         dtype=dtype, budget_remedy=budget, tail_remedy=tails, precision_remedy=precision, **facts
     )

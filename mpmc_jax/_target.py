@@ -7,12 +7,14 @@ from typing import Any, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ._blackbox import BLACKBOX_TAG
 from ._inputs import as_args, as_count
 from ._space import Space
 from ._tiles import by_platform, pad_rows, split_evenly
+from ._traced import Traced
 
 # Sizes, in numbers, of the largest array that one batch of evaluations makes.
 _CPU_BATCH_NUMBERS = 2**16
@@ -76,7 +78,7 @@ class Target(eqx.Module):
 
     def trace(self, dtype: Any) -> "Density":
         """Run the user's Python once. Whatever it closed over becomes explicit, so gradients can be steered."""
-        point = eqx.filter_closure_convert(self._evaluate, jnp.zeros(self.space.layout.size, dtype))
+        point = Traced(self._evaluate, jnp.zeros(self.space.layout.size, dtype))
         return Density(point, self.batch_size)
 
     def _evaluate(self, u: Float[Array, "p"]) -> tuple[Float[Array, ""], PyTree]:
@@ -102,6 +104,16 @@ class Target(eqx.Module):
         return _as_scalar(value).astype(u.dtype) + log_jacobian, jax.tree.map(jnp.asarray, aux)
 
 
+def check_gradient(requested: bool | None, available: Callable[[], bool]) -> bool:
+    """Whether to use gradients."""
+    if requested is not None and not isinstance(requested, bool | np.bool_):
+        raise TypeError(f"gradient must be True, False or None; got {requested!r:.80}")
+    usable = (requested is None or bool(requested)) and available()
+    if requested and not usable:
+        raise ValueError("gradient=True, but JAX cannot differentiate logdensity_fn. Pass gradient=False or None")
+    return usable
+
+
 def _assigns(error: Exception) -> bool:
     return "immutable" in str(error)
 
@@ -121,12 +133,17 @@ def _as_scalar(value: Any) -> Array:
 class Density(eqx.Module):
     """A traced target. `point(u)` gives (log density with its Jacobian, aux)."""
 
-    point: Any
+    point: Traced
     batch_size: int | None = eqx.field(static=True)
 
     @property
     def is_blackbox(self) -> bool:
         return any(equation.params.get("name") == BLACKBOX_TAG for equation in _equations(self.point.jaxpr))
+
+    @property
+    def calls_host(self) -> bool:
+        """Whether it runs any Python, and so might not give the same value twice."""
+        return any("callback" in equation.primitive.name for equation in _equations(self.point.jaxpr))
 
     @property
     def widest(self) -> int:
