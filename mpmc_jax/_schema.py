@@ -13,14 +13,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ._integrations._model import SiteSpace
 from ._kernel import State
 from ._mixtures.bernoulli import BernoulliMixture
 from ._mixtures.diagonal import DiagonalGaussianMixture
 from ._mixtures.elliptical import GaussianMixture, StudentTMixture
 from ._proposal import Proposal
 from ._result import Result, Source
-from ._space import Bounds, Layout, Space
+from ._space import Bounds, Layout, SiteSpace, Space
 from ._step import StepInfo
 from ._target import Faults
 

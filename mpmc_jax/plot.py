@@ -8,11 +8,11 @@ import jax
 import numpy as np
 
 from ._inputs import as_count
-from ._integrations._model import SiteSpace
 from ._integrations._optional import require
 from ._mixtures.diagonal import DiagonalGaussianMixture
 from ._mixtures.elliptical import GaussianMixture, StudentTMixture
 from ._result import Result
+from ._space import SiteSpace
 from ._summary import host_weights, named_columns
 
 __all__ = ["component_paths", "corner", "cumulated_weights", "history", "study_outcomes"]

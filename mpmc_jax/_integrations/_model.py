@@ -2,20 +2,21 @@
 
 import abc
 import math
+import warnings
 from collections.abc import Mapping
-from typing import Any, NoReturn
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from .._compare import layout_of_draws
+from .._compare import layout_of_draws, warn_unless_reliable
 from .._inputs import as_key
 from .._mixtures.base import Mixture, replace
 from .._result import Result
 from .._sample.driver import sample
-from .._space import Space
+from .._space import SiteSpace
+from .._status import UnreliableResultWarning
 from ._program import map_rows, separate
 
 _NUM_STARTS = 1000
@@ -23,22 +24,6 @@ _IMPROPER_RADIUS = 2.0  # where a prior cannot be drawn from, start within this 
 _SET_BY_THE_MODEL = ("position", "args", "bounds", "periodic", "has_aux")
 
 Sites = dict[str, Any]
-
-
-class SiteSpace(Space):
-    """The layout of a model's sites. Only the model knows their map to the mixture's coordinates."""
-
-    def constrain(self, u: Any) -> NoReturn:
-        self.refuse()
-
-    def unconstrain(self, x: Any) -> NoReturn:
-        self.refuse()
-
-    def refuse(self) -> NoReturn:
-        raise ValueError(
-            "expected a result of sample or run; got one of sample_numpyro or sample_pymc, whose mixture lies in "
-            "coordinates that only the model knows. Use its samples, or pass it as initial to the same function"
-        )
 
 
 class Model(abc.ABC):
@@ -75,7 +60,10 @@ def sample_model(key: Any, model: Model, options: dict[str, Any]) -> Result:
         options["periodic"] = {name: name in model.angles for name in position}
     # A program that was traced here could not run inside the shard_map that a mesh brings.
     fn, data = separate(model.evaluate, position) if options.get("mesh") is None else (model.evaluate, ())
-    return _by_site(sample(sample_key, fn, position, data, initial=initial, has_aux=True, **options), model)
+    with warnings.catch_warnings(action="ignore", category=UnreliableResultWarning):  # it quotes unconstrained points
+        result = _by_site(sample(sample_key, fn, position, data, initial=initial, has_aux=True, **options), model)
+    warn_unless_reliable(result, "The result", stacklevel=3)
+    return result
 
 
 def _starting_points(key: PRNGKeyArray, model: Model, initial: Any) -> tuple[Sites, Any]:
@@ -126,15 +114,17 @@ def _by_site(result: Result, model: Model) -> Result:
     """The same result, with the sites as its samples."""
     sites, log_density = result.aux
     layout = layout_of_draws(sites)
-    points = jnp.zeros((2, layout.size), model.dtype)
-    if result._faults.counts.any():
+    points: Any = np.zeros((2, layout.size), model.dtype)
+    if np.any(np.asarray(result._faults.counts)):
         positions = result._sources[0].space.layout.unflatten(result._faults.points)
         points = layout.flatten(map_rows(lambda position: model.evaluate(position)[1][0], positions))
+    # NumPy, since JAX would compile again for each number of draws.
+    log_density = np.where(np.isfinite(result.log_density), log_density, -np.inf)
     return replace(
         result,
         samples=sites,
         aux=None,
-        log_density=jnp.where(jnp.isfinite(result.log_density), log_density.astype(model.dtype), -jnp.inf),
-        _faults=replace(result._faults, points=points.astype(model.dtype)),
+        log_density=jax.device_put(log_density.astype(model.dtype)),
+        _faults=replace(result._faults, points=jax.device_put(points.astype(model.dtype))),
         _sources=tuple(replace(source, space=SiteSpace(layout)) for source in result._sources),
     )

@@ -54,3 +54,13 @@ def map_rows(fn: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
 @functools.partial(jax.jit, static_argnums=0)
 def _map_rows(program: Program, rows: PyTree, data: tuple) -> PyTree:
     return jax.vmap(lambda row: program(row, *data))(rows)
+
+
+def outputs_reached(fn: Callable[[PyTree, PyTree], dict[str, Array]], source: PyTree, rest: PyTree) -> set[str]:
+    """The entries of `fn(source, rest)` that may depend on `source`."""
+    traced, shapes = jax.make_jaxpr(fn, return_shape=True)(source, rest)
+    reached = set(map(id, traced.jaxpr.invars[: len(jax.tree.leaves(source))]))
+    for equation in traced.jaxpr.eqns:
+        if not reached.isdisjoint(map(id, equation.invars)):
+            reached.update(map(id, equation.outvars))
+    return {name for name, output in zip(sorted(shapes), traced.jaxpr.outvars, strict=True) if id(output) in reached}

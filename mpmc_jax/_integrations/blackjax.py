@@ -9,8 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from .._inputs import as_args, as_key
 from .._mixtures.base import Mixture, check_mixture
 from .._result import Result
-from .._space import Layout, Space
-from ._model import SiteSpace
+from .._space import Layout, SiteSpace, Space
 from ._optional import require
 
 

@@ -15,7 +15,7 @@ from .._mixtures.bernoulli import BernoulliMixture
 from .._result import Result
 from ._model import Model, Sites, sample_model
 from ._optional import require
-from ._program import map_rows
+from ._program import map_rows, outputs_reached
 
 
 def sample_numpyro(
@@ -43,12 +43,13 @@ class _NumPyroModel(Model):
         self._model, self._args, self._kwargs = model, args, kwargs
         self.dtype = jnp.result_type(float)
         self.latent_shapes, self.angles = {}, set()
-        self._shapes: dict[str, tuple[int, ...]] = {}  # of all the sites that are reported
+        self._deterministic: list[str] = []
         self._discrete: list[str] = []
         self._plate_depth = 0
-        jax.eval_shape(lambda key: self._inspect(self._trace(key, {})), jax.random.key(0))
+        latent = jax.eval_shape(lambda key: self._inspect(self._trace(key, {})), jax.random.key(0))
         if self._discrete:
             self._check_enumeration()
+            self._drop_sites_that_are_summed_out(latent)
 
     def evaluate(self, position: Sites) -> tuple[Float[Array, ""], tuple[Sites, Float[Array, ""]]]:
         from numpyro import handlers
@@ -62,12 +63,7 @@ class _NumPyroModel(Model):
         recorded = handlers.trace(model)
         value = -potential_energy(recorded, self._args, self._kwargs, position, enum=bool(self._discrete))
         trace = recorded.trace
-        # A deterministic site that depends on a summed-out one has gained axes, and has no single value.
-        sites = {
-            name: jnp.asarray(trace[name]["value"])
-            for name, shape in self._shapes.items()
-            if jnp.shape(trace[name]["value"]) == shape
-        }
+        sites = {name: jnp.asarray(trace[name]["value"]) for name in [*position, *self._deterministic]}
         jacobians = [trace[factor] for name in position if (factor := f"_{name}_log_det") in trace]
         return value, (sites, value - sum(map(_log_prob, jacobians)))
 
@@ -91,7 +87,8 @@ class _NumPyroModel(Model):
 
         return {name: biject_to(trace[name]["fn"].support).inv(trace[name]["value"]) for name in self.latent_shapes}
 
-    def _inspect(self, trace: dict[str, Any]) -> None:
+    def _inspect(self, trace: dict[str, Any]) -> Sites:
+        """Sort the sites by kind, and return the latent values."""
         from numpyro.distributions import Delta
 
         for name, site in trace.items():
@@ -100,7 +97,7 @@ class _NumPyroModel(Model):
                     f"model must use all its data, for the evidence to be right; plate {name!r} subsamples"
                 )
             if site["type"] == "deterministic" and jax.tree_util.all_leaves([site["value"]]):
-                self._shapes[name] = jnp.shape(site["value"])
+                self._deterministic.append(name)
             if site["type"] != "sample":
                 continue
             self._plate_depth = max([self._plate_depth, *(-frame.dim for frame in site["cond_indep_stack"])])
@@ -109,7 +106,7 @@ class _NumPyroModel(Model):
             if isinstance(site["fn"], Delta):
                 raise ValueError(f"the latent site {name!r} is a Delta, with no density. Use numpyro.deterministic")
             if not site["fn"].support.is_discrete:
-                self._shapes[name] = self.latent_shapes[name] = jnp.shape(site["value"])
+                self.latent_shapes[name] = jnp.shape(site["value"])
             elif site["fn"].has_enumerate_support:
                 self._discrete.append(name)
             else:
@@ -118,8 +115,20 @@ class _NumPyroModel(Model):
                     "distribution cannot be enumerated. Observe it, or marginalise it in the model"
                 )
         # CircularReparam leaves an angle that is flat and unbounded, and whose density repeats for ever.
-        self.angles = {f"{name}_unwrapped" for name in self._shapes} & set(self.latent_shapes)
+        self.angles = {f"{name}_unwrapped" for name in self._deterministic} & set(self.latent_shapes)
         self.angles = {name for name in self.angles if type(trace[name]["fn"]).__name__ == "ImproperUniform"}
+        return {name: trace[name]["value"] for name in [*self.latent_shapes, *self._discrete]}
+
+    def _drop_sites_that_are_summed_out(self, latent: Sites) -> None:
+        """A deterministic site that depends on a discrete one has no single value at a position."""
+
+        def deterministic(discrete: Sites, continuous: Sites) -> Sites:
+            trace = self._trace(jax.random.key(0), discrete | continuous)
+            return {name: jnp.asarray(trace[name]["value"]) for name in self._deterministic}
+
+        parts = ({name: latent[name] for name in names} for names in (self._discrete, self.latent_shapes))
+        dependent = outputs_reached(deterministic, *parts)
+        self._deterministic = [name for name in self._deterministic if name not in dependent]
 
     def _check_enumeration(self) -> None:
         """A batch axis outside every plate would be summed wrongly. NumPyro checks that as it prepares a model."""

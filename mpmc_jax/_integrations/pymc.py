@@ -96,7 +96,7 @@ class _PyMCModel(Model):
         return dict(zip(self._names, map(np.stack, zip(*positions, strict=True)), strict=True))
 
     def _prior_function(self, drawn: list, required: bool = False) -> Any:
-        """seed -> position, with `drawn` from their priors and the rest jittered. None if one of them has no sampler."""
+        """seed -> position, with `drawn` from their priors and the rest jittered. None if one cannot be drawn."""
         from pymc.initial_point import make_initial_point_fn
 
         draw = make_initial_point_fn(
