@@ -29,9 +29,8 @@ def available_bytes() -> float:
 
 def require_bytes(needed: float, what: str, remedy: str) -> None:
     if needed > available_bytes():
-        raise ValueError(
-            f"{what} would take {needed / 2**30:,.1f} GiB, and the device has {available_bytes() / 2**30:,.1f} GiB. {remedy}"
-        )
+        wanted, present = needed / 2**30, available_bytes() / 2**30
+        raise ValueError(f"{what} would take {wanted:,.1f} GiB, and the device has {present:,.1f} GiB. {remedy}")
 
 
 def require_memory(draws: int, p: int, dtype: Any, option: str) -> None:

@@ -6,6 +6,7 @@ from typing import Any, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 _TOTAL, _W_LOG_W, _W_LOG_Q, _SQUARE = range(4)
@@ -39,11 +40,10 @@ class Tally(eqx.Module):
     ) -> Self:
         """`squares` and `linear` are further sums, taken with `relative_weights(log_weights)`."""
         shift, w = relative_weights(log_weights)
-        row = jnp.arange(4)[:, None]
+        row = np.arange(4)[:, None]
         log_w = jnp.where(w > 0, log_weights - shift, 0)[None]
-        factor = jnp.select(
-            [row == _TOTAL, row == _W_LOG_W, row == _SQUARE], [1, log_w, w[None]], jnp.atleast_2d(log_q)
-        )
+        factor = jnp.where(row == _SQUARE, w[None], jnp.asarray(log_q, w.dtype).reshape(1, -1))
+        factor = jnp.where(row == _TOTAL, 1, jnp.where(row == _W_LOG_W, log_w, factor))
         leaves, tree = jax.tree.flatten((squares, linear))
         sums = jnp.concatenate([jnp.sum(w[None] * factor, 1), *(leaf.ravel().astype(w.dtype) for leaf in leaves)])
         return cls(
@@ -82,7 +82,7 @@ class Tally(eqx.Module):
 
     def log_evidence_se(self, n: int) -> Float[Array, ""]:
         """The delta method's error, and never less than the rounding of log Z itself."""
-        variance = jnp.maximum(n / self.ess - 1, 0) / max(n - 1, 1)
+        variance = jnp.maximum(n / self.ess - 1, 0) / jnp.maximum(n - 1, 1)
         rounding = jnp.finfo(self.total.dtype).eps * (1 + jnp.abs(self.shift) / 2)
         return jnp.sqrt(variance + rounding**2)
 
@@ -102,6 +102,6 @@ class Tally(eqx.Module):
 
     def _sums_at(self, shift: Float[Array, ""]) -> Float[Array, "size"]:
         change = jnp.clip(self.shift - shift, -1e4, 0)
-        ratio, slot = jnp.exp(change), jnp.arange(len(self._sums))
+        ratio, slot = jnp.exp(change), np.arange(len(self._sums))
         squared = (slot >= _SQUARE) & (slot < _SQUARE + self._num_squares)
         return jnp.where(squared, ratio**2, ratio) * (self._sums + jnp.where(slot == _W_LOG_W, change * self.total, 0))

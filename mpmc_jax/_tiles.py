@@ -1,6 +1,5 @@
 """Visit N draws a tile at a time, on one device or many, keeping only what can be added up."""
 
-import contextlib
 import math
 from collections.abc import Callable
 from typing import Any, Protocol, Self, TypeVar
@@ -20,6 +19,9 @@ _CPU_TILE_RANGE = (64, 1024)  # small problems then stay in a core's cache, and 
 _ACCELERATOR_TILE_BYTES = 2**28
 _ACCELERATOR_TILE_RANGE = (256, 2**22)
 
+# True in a call that runs at once on a machine with only CPUs, where tracing for an accelerator would be wasted.
+_CPU_ONLY = jax.make_user_context(False)
+
 
 class Summary(Protocol):
     """What a tile reports. A zero-filled instance must stand for no draws."""
@@ -33,7 +35,7 @@ class Summary(Protocol):
 
 def by_platform(compute: Callable[[Any], T], cpu: Any, accelerator: Any) -> T:
     """`compute(size)` with the size that suits the platform on which the program is finally lowered."""
-    if cpu == accelerator:
+    if cpu == accelerator or _CPU_ONLY.value:
         return compute(cpu)
     return jax.lax.platform_dependent(cpu=lambda: compute(cpu), default=lambda: compute(accelerator))
 
@@ -51,21 +53,18 @@ def automatic_mesh(mesh: Any) -> Mesh:
     return Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,) * len(mesh.axis_names))
 
 
-def mesh_context(mesh: Mesh | None) -> contextlib.AbstractContextManager:
-    """Stand in for the explicit mesh of an enclosing `jax.set_mesh`, which would clash with our automatic one."""
-    if mesh is None or jax.sharding.get_abstract_mesh().empty:
-        return contextlib.nullcontext()
-    return jax.sharding.use_abstract_mesh(mesh.abstract_mesh)
-
-
 def on_mesh(fn: Callable[..., T], mesh: Mesh | None, *inputs: Any) -> T:
-    """`fn(*inputs)`, for a jitted function that shards over the automatic `mesh`.
+    """`fn(*inputs)`, for a jitted function that shards over the automatic `mesh`, if there is one.
 
     JAX will not mix automatic and explicit axes, so a caller's explicit arrays are converted on the way in, and the
     result on the way out.
     """
-    if mesh is None:
-        return fn(*inputs)
+    staged = isinstance(jax.device_put(np.int32(0)), jax.core.Tracer)  # an outer jit may be exported anywhere
+    with _CPU_ONLY(_CPU_ONLY.value or (not staged and jax.default_backend() == "cpu")):
+        return fn(*inputs) if mesh is None else _call_sharded(fn, mesh, inputs)
+
+
+def _call_sharded(fn: Callable[..., T], mesh: Mesh, inputs: tuple) -> T:
     inputs = jax.tree.map(lambda leaf: _moved_to(mesh, leaf), inputs)
     meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(inputs) if isinstance(leaf, jax.Array)]
     home = next((one for one in [jax.sharding.get_abstract_mesh(), *meshes] if not one.empty), mesh.abstract_mesh)
