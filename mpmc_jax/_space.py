@@ -1,7 +1,7 @@
 """The map between a user's positions (any pytree, perhaps bounded or periodic) and flat unconstrained vectors."""
 
 import math
-from typing import Any, Self
+from typing import Any, NoReturn, Self
 
 import equinox as eqx
 import jax
@@ -148,10 +148,10 @@ class Bounds(eqx.Module):
         interval = jnp.where(jnp.abs(centred) < 0.2, math.sqrt(2) * erfinv(2 * centred), from_end)
         return jnp.where(both, interval, jnp.where(one, jnp.log(jnp.maximum(direction * (x - edge), tiny)), x))
 
-    def unresolved(self, x: Float[Array, "p"]) -> Bool[Array, "p"]:
-        """Where x is within a few floating-point numbers of a bound."""
-        near = (x - self.lower <= 16 * _spacing(self.lower)) | (self.upper - x <= 16 * _spacing(self.upper))
-        return near & ~self.periodic
+    def unresolved(self, x: Float[np.ndarray, "n p"]) -> Bool[np.ndarray, "n p"]:
+        """Where x is within a few floating-point numbers of a bound. Computed on the host."""
+        low, high = (16 * _spacing(np.asarray(bound), np) for bound in (self.lower, self.upper))
+        return ((x - self.lower <= low) | (self.upper - x <= high)) & ~self.periodic
 
     def _kinds(self) -> tuple[Array, Array, Array, Array, Array]:
         has_lower, has_upper, both = jnp.isfinite(self.lower), jnp.isfinite(self.upper), self.two_sided
@@ -160,9 +160,9 @@ class Bounds(eqx.Module):
         return both, has_lower ^ has_upper, edge, direction, jnp.where(both, self.upper - self.lower, 1)
 
 
-def _spacing(bound: Array) -> Array:
+def _spacing(bound: Any, xp: Any = jnp) -> Any:
     info = jnp.finfo(bound.dtype)
-    return jnp.where(jnp.isfinite(bound), jnp.maximum(jnp.abs(bound) * info.eps, info.tiny), 0)
+    return xp.where(xp.isfinite(bound), xp.maximum(xp.abs(bound) * info.eps, info.tiny), 0)
 
 
 class Space(eqx.Module):
@@ -183,3 +183,19 @@ class Space(eqx.Module):
 
     def position(self, u: Float[Array, "p"]) -> PyTree:
         return self.layout.unflatten(self.constrain(u)[0])
+
+
+class SiteSpace(Space):
+    """The layout of a model's sites. Only the model knows their map to the mixture's coordinates."""
+
+    def constrain(self, u: Any) -> NoReturn:
+        self.refuse()
+
+    def unconstrain(self, x: Any) -> NoReturn:
+        self.refuse()
+
+    def refuse(self) -> NoReturn:
+        raise ValueError(
+            "expected a result of sample or run; got one of sample_numpyro or sample_pymc, whose mixture lies in "
+            "coordinates that only the model knows. Use its samples, or pass it as initial to the same function"
+        )
