@@ -36,7 +36,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--precision", choices=("float32", "float64"), default="float64", help="of all the arithmetic")
     add("--runs", type=positive, default=100, help="runs of each variant in Table 2")
     add("--samples", type=positive, default=5000, help="draws in each step of Table 2; the paper also tries 20000")
-    add("--steps", type=_integer(0), default=20, help="steps in each run of Table 2")
+    add("--steps", type=positive, default=20, help="steps in each run of Table 2")
     add("--pima-rows", type=int, nargs="+", choices=(200, 532), default=(200, 532), help="records to fit")
     add("--pima-samples", type=positive, default=10_000, help="draws in each step of the Pima example")
     add("--pima-steps", type=_integer(0), default=10, help="steps in the Pima example")

@@ -21,17 +21,20 @@ def as_key(key: Any) -> PRNGKeyArray:
 
 def as_keys(keys: Any, name: str, ndim: int) -> PRNGKeyArray:
     expected = "one JAX key or an integer seed" if ndim == 0 else "a vector of JAX keys, as from jax.random.split"
-    if isinstance(keys, int) and not isinstance(keys, bool) and ndim == 0:
-        return jax.random.key(keys)
+    if isinstance(keys, numbers.Integral) and not isinstance(keys, bool) and ndim == 0:
+        if not -(2**63) <= int(keys) < 2**63:
+            raise ValueError(f"{name} must fit in 64 bits if it is a seed; got {keys}")
+        return jax.random.key(int(keys))
     try:
         array = jnp.stack(keys) if isinstance(keys, list | tuple) and keys else jnp.asarray(keys)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         raise TypeError(f"{name} must be {expected}; got {type(keys).__name__}") from None
     if jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
         if array.ndim == ndim:
             return array
-    elif array.dtype == np.uint32 and array.ndim == ndim + 1 and array.shape[-1] == 2:
-        return jax.random.wrap_key_data(array, impl="threefry2x32")
+    elif array.dtype == np.uint32 and array.shape[-1:] == (2,):  # old-style keys, and never a pair of seeds
+        if array.ndim == ndim + 1:
+            return jax.random.wrap_key_data(array, impl="threefry2x32")
     elif jnp.issubdtype(array.dtype, jnp.integer) and array.ndim == ndim:
         return jax.vmap(jax.random.key)(array) if ndim else jax.random.key(array)
     raise TypeError(f"{name} must be {expected}; got shape {array.shape} and dtype {array.dtype}")
@@ -51,14 +54,25 @@ def as_count(value: Any, name: str, minimum: int = 1) -> int:
 
 def check_range(value: Any, name: str, low: float, high: float) -> None:
     """Require one number in [low, high)."""
-    if isinstance(value, str) or callable(value) or np.ndim(value) != 0:
+    is_scalar_array = isinstance(value, np.ndarray | jax.Array) and value.ndim == 0
+    if isinstance(value, bool) or not (isinstance(value, numbers.Real) or is_scalar_array):
         raise TypeError(f"{name} must be one number; got {value!r}")
     if not is_traced(value) and not low <= value < high:
         raise ValueError(f"{name} must be at least {low} and below {high}; got {value}")
 
 
+def as_flag(value: Any, name: str) -> bool:
+    if is_traced(value) or np.ndim(value) != 0 or value not in (True, False):
+        raise TypeError(f"{name} must be True or False; got {value!r:.80}")
+    return bool(value)
+
+
 def as_array(value: Any, name: str) -> Array:
     """A real JAX array. Known values stay known under jit, so that they can still be checked."""
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        raise ValueError(
+            f"{name} must have no masked entries, since JAX ignores masks; got {np.ma.count_masked(value)}"
+        )
     try:
         with jax.ensure_compile_time_eval():
             array = jnp.asarray(value if isinstance(value, jax.Array) or is_traced(value) else _numeric(value))
@@ -86,7 +100,7 @@ def float_dtype(*values: Any) -> np.dtype:
     floats = [dtype for dtype in asked if jnp.issubdtype(dtype, jnp.floating)]
     if not floats:
         return jnp.result_type(float)
-    return jnp.result_type(np.float64 if any(dtype.itemsize > 4 for dtype in floats) else np.float32)
+    return jax.dtypes.canonicalize_dtype(np.float64 if any(dtype.itemsize > 4 for dtype in floats) else np.float32)
 
 
 def as_floats(dtype: np.dtype, **named: Any) -> list[Array]:
@@ -100,7 +114,7 @@ def is_array_like(value: Any) -> bool:
         if not value or not all(isinstance(item, numbers.Real | np.bool_) or _is_row(item) for item in value):
             return False
         return len({np.shape(item) for item in value}) == 1
-    return hasattr(value, "__array__") or isinstance(value, jax.Array | range)
+    return hasattr(type(value), "__array__") or isinstance(value, jax.Array | range)
 
 
 def _is_row(value: Any) -> bool:

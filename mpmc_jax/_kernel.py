@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from ._blackbox import original_errors
-from ._inputs import as_args, as_key
+from ._inputs import as_args, as_flag, as_key
 from ._memory import require_memory
 from ._mixtures.base import Mixture, replace
 from ._settings import Settings
 from ._step import StepInfo, describe, step
 from ._target import Target
-from ._tiles import gathered, mesh_context
+from ._tiles import gathered, on_mesh
 
 
 class State(eqx.Module):
@@ -49,7 +49,7 @@ class MPMC:
         **options: Any,
     ):
         self._fn, self._args, self._batch_size = logdensity_fn, as_args(args), batch_size
-        self._keep_samples = bool(keep_samples)
+        self._keep_samples = as_flag(keep_samples, "keep_samples")
         self._settings = Settings(num_samples, **options)
 
     def init(self, mixture: Mixture, rng_key: Any = None) -> State:
@@ -61,8 +61,9 @@ class MPMC:
         """Draw, weigh and update once."""
         if not isinstance(state, State):
             raise TypeError(f"state must come from init or step; got {type(state).__name__}")
-        with original_errors(), mesh_context(self._settings.mesh):
-            return _step(as_key(key), state, self._target(state.mixture), self._settings, self._keep_samples)
+        target, settings = self._target(state.mixture), self._settings
+        with original_errors():
+            return on_mesh(_step, settings.mesh, as_key(key), state, target, settings, self._keep_samples)
 
     def _target(self, mixture: Mixture) -> Target:
         space = self._settings.space_for(mixture)

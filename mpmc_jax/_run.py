@@ -12,16 +12,17 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ._blackbox import original_errors
-from ._inputs import as_count, as_key, check_range
+from ._inputs import as_count, as_flag, as_key, check_range
 from ._memory import require_bytes, require_memory
 from ._mixtures.base import Mixture, is_valid
 from ._proposal import Proposal, pooled_log_prob
 from ._result import Result, Source, diagnose
 from ._settings import Settings, as_draw_count
-from ._status import Status, StopReason
+from ._status import MAX_ROUNDING, Status, StopReason
 from ._step import Draws, StepInfo, describe, draw_and_weigh, step
 from ._target import Density, Faults, Target, with_gradient
-from ._tiles import gathered, mesh_context
+from ._tiles import gathered, on_mesh
+from ._weights import grows_at_edge
 
 _CALM_STEPS = 2  # one small change can be luck
 _SETTLED_ESS = 100  # a perplexity that is stuck near 1 / N has not settled
@@ -116,8 +117,8 @@ def run(
         like=like,
     )
     mixture._require_single("run")
-    with original_errors(), mesh_context(plan.settings.mesh):
-        return _execute(as_key(key), mixture, plan)
+    with original_errors():
+        return on_mesh(_execute, plan.settings.mesh, as_key(key), mixture, plan)
 
 
 def make_plan(
@@ -143,7 +144,7 @@ def make_plan(
         settings,
         as_count(num_steps, "num_steps", minimum=0),
         settings.num_samples if num_final_samples is None else as_draw_count(num_final_samples, "num_final_samples"),
-        bool(recycle),
+        as_flag(recycle, "recycle"),
         tolerance,
     )
     p, dtype = mixture.dim, mixture.alpha.dtype
@@ -190,8 +191,13 @@ def execute(key: PRNGKeyArray, mixture: Mixture, plan: Plan) -> Result:
 
     faults = progress.faults + final.faults
     valid = is_valid(mixture) & (True if settings.defensive is None else is_valid(settings.defensive))
+    findings = {
+        Status.INVALID_MIXTURE: ~valid,
+        Status.INFINITE_DENSITY: faults.counts[1] > 0,
+        Status.COARSE_PRECISION: adapted._rounding() > MAX_ROUNDING,
+        Status.HEAVY_TAILS: grows_at_edge(log_weights, log_target - log_weights),
+    }
     log_weights = with_gradient(density, u, jnp.where(valid, log_weights, -jnp.inf))
-    findings = {Status.INVALID_MIXTURE: ~valid, Status.INFINITE_DENSITY: faults.counts[1] > 0}
     return Result(
         samples=space.layout.unflatten(u),
         log_weights=log_weights,

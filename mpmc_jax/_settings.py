@@ -10,8 +10,9 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
-from ._inputs import as_count, check_range, is_traced
+from ._inputs import as_count, as_flag, check_range, is_traced
 from ._mixtures.base import Mixture, check_mixture
+from ._mixtures.bernoulli import check_same_measure
 from ._proposal import Proposal
 from ._space import Layout, Space
 from ._tiles import MAX_DRAWS, automatic_mesh
@@ -30,7 +31,7 @@ def _optional_number(value: Any, name: str, high: float) -> Any:
     if value is None:
         return None
     check_range(value, name, 0, high)
-    return value if is_traced(value) else np.float32(value) if value else None
+    return jnp.float32(value) if is_traced(value) else np.float32(value) if value else None
 
 
 class Settings(eqx.Module):
@@ -64,7 +65,7 @@ class Settings(eqx.Module):
         like: Any = None,
     ):
         self.num_samples = as_draw_count(num_samples, "num_samples")
-        self.rao_blackwell = bool(rao_blackwell)
+        self.rao_blackwell = as_flag(rao_blackwell, "rao_blackwell")
         if defensive is not None:
             check_mixture(defensive, "defensive")
             defensive._require_single("defensive")
@@ -79,13 +80,18 @@ class Settings(eqx.Module):
         self.focus = focus
         self.tempering = _optional_number(tempering, "tempering", 1)
         self.em_passes = as_count(em_passes, "em_passes")
-        self.rule = UpdateRule(bool(adapt_components), bool(adapt_nu), _optional_number(shrinkage, "shrinkage", np.inf))
+        self.rule = UpdateRule(
+            as_flag(adapt_components, "adapt_components"),
+            as_flag(adapt_nu, "adapt_nu"),
+            _optional_number(shrinkage, "shrinkage", np.inf),
+        )
         self.layout = None if like is None else Layout.of(like, "like")[0]
 
     def space_for(self, mixture: Any) -> Space:
         """Check the mixture against the options, and say what positions look like."""
         check_mixture(mixture, "mixture")
         self.rule.check(mixture)
+        check_same_measure((mixture, self.defensive), "mixture and defensive")
         p = mixture.dim
         if self.defensive is not None and self.defensive.dim != p:
             raise ValueError(f"defensive must have the mixture's {p} dimensions; got {self.defensive.dim}")
@@ -105,6 +111,8 @@ class Settings(eqx.Module):
             return Proposal(mixture)
         dtype = mixture.alpha.dtype
         weight = self.defensive_weight(step) if callable(self.defensive_weight) else self.defensive_weight
+        if jnp.shape(weight) != ():
+            raise ValueError(f"defensive_weight must give one number for each step; got shape {jnp.shape(weight)}")
         defensive = jax.tree.map(
             lambda leaf: leaf.astype(dtype) if eqx.is_inexact_array(leaf) else leaf, self.defensive
         )

@@ -9,7 +9,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from ._inputs import as_array, as_floats, is_traced
+from ._inputs import as_array, as_flag, as_floats, float_dtype, is_traced
 from ._mixtures.base import Mixture, check_mixture, replace
 from ._mixtures.elliptical import StudentTMixture
 from ._mixtures.numerical import numerical_m_step
@@ -74,7 +74,8 @@ def maximise(
     keep = None
     if rule.shrinkage is not None and squares is not None:
         effective_count = jnp.where(squares > 0, mass**2 / squares, 0)
-        keep = rule.shrinkage / (rule.shrinkage + effective_count)
+        prior_count = jnp.asarray(rule.shrinkage, mass.dtype)
+        keep = prior_count / (prior_count + effective_count)
 
     if statistics is not None:
         means = jax.tree.map(lambda leaf: leaf / _per_component(mass, leaf), statistics)
@@ -156,7 +157,8 @@ def update(
     """
     check_mixture(mixture, "mixture")
     mixture._require_single("update")
-    x, log_w = as_floats(mixture.alpha.dtype, samples=samples, log_weights=log_weights)
+    (x,) = as_floats(mixture.alpha.dtype, samples=samples)
+    (log_w,) = as_floats(float_dtype(log_weights, x), log_weights=log_weights)
     if x.ndim != 2 or x.shape[1] != mixture.dim or len(x) == 0:
         raise ValueError(f"samples must have shape (N, {mixture.dim}) with N > 0; got {x.shape}")
     if log_w.shape != (len(x),):
@@ -164,7 +166,7 @@ def update(
     if not is_traced(log_w) and (np.isposinf(log_w).any() or not np.isfinite(log_w).any()):
         raise ValueError("log_weights must include a finite value and no +inf; got weights that cannot be normalised")
     own = None if labels is None else _as_labels(labels, len(x), mixture.num_components)
-    rule = UpdateRule(bool(adapt_components), bool(adapt_nu))
+    rule = UpdateRule(as_flag(adapt_components, "adapt_components"), as_flag(adapt_nu, "adapt_nu"))
     rule.check(mixture)
     return _update(mixture, x, log_w, own, rule)
 
@@ -182,4 +184,6 @@ def _as_labels(labels: Any, n: int, size: int) -> Int[Array, "n"]:
 def _update(mixture: Mixture, x: Array, log_weights: Array, labels: Array | None, rule: UpdateRule) -> Mixture:
     usable = jnp.isfinite(log_weights) & jnp.isfinite(x).all(1)
     x, log_weights = jnp.where(usable[:, None], x, 0), jnp.where(usable, log_weights, -jnp.inf)
+    # Shift before rounding to the mixture's precision, in which a large constant would blur the weights.
+    log_weights = (log_weights - relative_weights(log_weights)[0]).astype(x.dtype)
     return refit(Proposal(mixture), x, log_weights, labels, rule)[0]

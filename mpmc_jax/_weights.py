@@ -4,11 +4,12 @@ import math
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ._tally import relative_weights
 
 _MIN_TAIL = 5
+_MIN_EDGE, _EDGE_SPAN = 16, 8  # the outermost draws, and how many times as many the shell inside them ends at
 
 
 def normalised(log_weights: Float[Array, "n"]) -> Float[Array, "n"]:
@@ -26,7 +27,9 @@ def estimate(weights: Float[Array, "n"], values: Float[Array, "n ..."]) -> tuple
     centre = jnp.where(jnp.isfinite(centre), centre, 0)
     centred = jnp.where(weights > 0, values - centre, 0)
     mean = jnp.sum(weights * centred, 0, keepdims=True)
-    return (centre + mean)[0], jnp.sqrt(jnp.sum(jnp.abs(weights * (centred - mean)) ** 2, 0))
+    terms = jnp.abs(weights * (centred - mean))
+    unit = jax.lax.stop_gradient(jnp.maximum(terms.max(0), jnp.finfo(terms.dtype).tiny))  # or the squares underflow
+    return (centre + mean)[0], unit * jnp.sqrt(jnp.sum((terms / unit[None]) ** 2, 0))
 
 
 def resample_indices(key: PRNGKeyArray, log_weights: Float[Array, "m"], n: int) -> Int[Array, "n"]:
@@ -44,24 +47,30 @@ def systematic_indices(key: PRNGKeyArray, log_weights: Float[Array, "m"], n: int
     return jnp.searchsorted(cumulative, jnp.minimum(points, 1) * cumulative[-1], side="left")
 
 
-def pareto_k_limit(n: int) -> float:
+def pareto_k_limit(n: Float[Array, ""] | int) -> Float[Array, ""] | float:
     """The largest k at which n draws are usable (Vehtari et al. 2024)."""
-    return min(0.7, 1 - 1 / math.log10(max(n, 11)))
+    if isinstance(n, int):
+        return min(0.7, 1 - 1 / math.log10(max(n, 11)))
+    return jnp.minimum(0.7, 1 - 1 / jnp.log10(jnp.maximum(n, 11)))
 
 
-def pareto_k(log_weights: Float[Array, "n"], resolution: Float[Array, ""] | float = 0.0) -> Float[Array, ""]:
+def pareto_k(
+    log_weights: Float[Array, "n"], resolution: Float[Array, ""] | float = 0.0, n: Float[Array, ""] | None = None
+) -> Float[Array, ""]:
     """The shape of a generalised Pareto fitted to the largest weights, by Zhang and Stephens (2009).
 
     Log weights that differ by no more than `resolution` are ties. A tail that is all ties has k = 0.
+    Where the log weights are padded with −inf, `n` is the number of real draws.
     """
-    n, dtype = len(log_weights), log_weights.dtype
-    size = math.ceil(min(n / 5, 3 * math.sqrt(n)))
+    dtype = log_weights.dtype
+    size = math.ceil(min(len(log_weights) / 5, 3 * math.sqrt(len(log_weights))))
     if size < _MIN_TAIL:
         return jnp.array(jnp.inf, dtype)
     relative = jax.lax.stop_gradient(log_weights) - relative_weights(log_weights)[0]
     # Only float32 has a fast top-k on a CPU, and it is exact enough for choosing the tail.
     largest = relative[jax.lax.top_k(relative.astype(jnp.float32), size + 1)[1]]
-    cutoff, tail = largest[-1], largest[:-1]
+    used = size if n is None else jnp.ceil(jnp.minimum(n / 5, 3 * jnp.sqrt(n))).astype(jnp.int32)
+    cutoff, tail = largest[used], largest[:-1]
     above = tail > cutoff + resolution
     count = above.sum().astype(dtype)
     excess = jnp.where(above, jnp.exp(tail) - jnp.exp(cutoff), 0)
@@ -74,9 +83,26 @@ def pareto_k(log_weights: Float[Array, "n"], resolution: Float[Array, ""] | floa
     rate = jnp.sum(rates * jax.nn.softmax(jnp.where(jnp.isnan(likelihood), -jnp.inf, likelihood)))
     k = (jnp.log1p(-rate * excess).sum() + 5) / (count + 10)  # with a weak prior at 1/2
 
-    mostly_ties = (count < size / 2) & (-cutoff <= 4 * resolution)
+    mostly_ties = (2 * count < used) & (-cutoff <= 4 * resolution)
     k = jnp.where(mostly_ties | ((count < _MIN_TAIL) & jnp.isfinite(cutoff)), 0, k)
-    return jnp.where(jnp.isnan(k), jnp.inf, k)
+    return jnp.where(jnp.isnan(k) | (used < _MIN_TAIL), jnp.inf, k)
+
+
+def grows_at_edge(log_weights: Float[Array, "n"], log_q: Float[Array, "n"]) -> Bool[Array, ""]:
+    """Whether the weights rise so fast towards the proposal's edge that their variance is infinite.
+
+    Pareto k can miss this, since a proposal that has widened to fit a heavy tail has large weights at its centre too.
+    If the mean weight of the j draws of lowest log q is proportional to j^−k, then k is the same tail index.
+    """
+    edge = max(_MIN_EDGE, math.ceil(math.sqrt(len(log_weights)) / 3))
+    if len(log_weights) < 4 * _EDGE_SPAN * edge:
+        return jnp.array(False)
+    alive, weights = jnp.isfinite(log_weights), relative_weights(log_weights)[1]
+    outward = jax.lax.stop_gradient(jnp.where(alive, -log_q, -jnp.inf))
+    outer = jax.lax.top_k(outward.astype(jnp.float32), _EDGE_SPAN * edge)[1]
+    outermost, inside = weights[outer[:edge]].mean(), weights[outer[edge:]].mean()
+    ratio_at_half = math.sqrt(_EDGE_SPAN) + 1  # of these two means, when k = 1/2
+    return alive[outer[-1]] & (outermost > ratio_at_half * inside) & (outermost > weights.mean(where=alive))
 
 
 def tempering_exponent(log_weights: Float[Array, "n"], fraction: Float[Array, ""] | float) -> Float[Array, ""]:

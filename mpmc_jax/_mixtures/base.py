@@ -96,6 +96,10 @@ class Mixture(eqx.Module):
         leaves = jax.tree.leaves(eqx.filter(self, eqx.is_inexact_array))
         return jnp.stack([jnp.isfinite(leaf).reshape(len(leaf), -1).all(1) for leaf in leaves]).all(0)
 
+    def _rounding(self) -> Float[Array, ""]:
+        """About how much the log density is blurred, in nats, by rounding the draws to floating point."""
+        return jnp.zeros((), self.alpha.dtype)
+
     def _draw_width(self) -> int:
         """Numbers held for each draw while it is weighed, which sets the tile size."""
         return self.num_components * self.dim

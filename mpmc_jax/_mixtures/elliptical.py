@@ -92,6 +92,12 @@ class _Elliptical(Mixture):
         triangular = (jnp.triu(self.chol, 1) == 0).all((1, 2))
         return super()._usable() & triangular & (_diagonal(self.chol) > 0).all(1)
 
+    def _rounding(self) -> Float[Array, ""]:
+        # The squared length, in whitened coordinates, of one floating-point step along each axis.
+        spacing = jnp.finfo(self.mu.dtype).eps * (jnp.abs(self.mu) + jnp.abs(self.chol).max(2))
+        steps = self._whitening().matrix[:, :, :-1] * spacing[None]
+        return jnp.sum(jnp.where(self.alpha > 0, self.alpha * jnp.sum(steps**2, (0, 2)), 0))
+
     def _whiten(self, x: Float[Array, "n p"]) -> Float[Array, "p D n"]:
         """Called for both the density and the statistics; XLA computes it once."""
         whitener, (size, p) = self._whitening(), self.mu.shape

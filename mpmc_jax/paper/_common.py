@@ -15,6 +15,12 @@ def split(key: Any, count: int = 2) -> PRNGKeyArray:
     return jax.random.split(jax.random.key(int(key)) if isinstance(key, numbers.Integral) else key, count)
 
 
+def positive(value: Any, name: str) -> int:
+    if not isinstance(value, numbers.Real) or value < 1 or not float(value).is_integer():
+        raise ValueError(f"{name} must be a positive integer; got {value!r}")
+    return int(float(value))
+
+
 def precision(dtype: Any) -> np.dtype:
     if dtype is None:
         return jnp.result_type(float)

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .. import GaussianMixture, replicate
-from ._common import precision, split, text_table
+from ._common import positive, precision, split, text_table
 
 _DIM, _OFFSET, _START_VARIANCE, _DEFENSIVE_WEIGHT, _NUM_COMPONENTS = 10, 2.0, 5.0, 0.1, 3
 
@@ -34,7 +34,7 @@ def two_modes(x: Float[Array, "10"]) -> Float[Array, ""]:
 
 def two_modes_start(key: Any, num_runs: int | None = None, dtype: Any = None) -> GaussianMixture:
     """Three copies of q0 = N(0, 5 I) with slightly perturbed means. With `num_runs`, a stack of such mixtures."""
-    dtype, stack = precision(dtype), () if num_runs is None else (num_runs,)
+    dtype, stack = precision(dtype), () if num_runs is None else (positive(num_runs, "num_runs"),)
     mu = _PERTURBATION * jax.random.normal(split(key)[0], (*stack, _NUM_COMPONENTS, _DIM), dtype)
     return GaussianMixture(np.ones(_NUM_COMPONENTS), mu, _FACTORS[[0] * _NUM_COMPONENTS].astype(dtype))
 
@@ -65,7 +65,7 @@ class Table1(eqx.Module):
 
 def table1(key: Any, num_samples: int = 1_000_000, dtype: Any = None) -> Table1:
     """The paper's Table 1, from `num_samples` exact draws of the target."""
-    return _table1(split(key)[0], num_samples, precision(dtype))
+    return _table1(split(key)[0], positive(num_samples, "num_samples"), precision(dtype))
 
 
 @eqx.filter_jit
@@ -122,9 +122,8 @@ def table2(key: Any, num_runs: int = 100, num_samples: int = 5000, num_steps: in
 
     `num_samples=20_000` gives the remark at the end of the paper's section 3.2.
     """
-    if not isinstance(num_runs, int | np.integer) or num_runs < 1:
-        raise ValueError(f"num_runs must be a positive integer; got {num_runs!r}")
-    return _table2(split(key, 3), int(num_runs), num_samples, num_steps, precision(dtype))
+    sizes = positive(num_runs, "num_runs"), positive(num_samples, "num_samples"), positive(num_steps, "num_steps")
+    return _table2(split(key, 3), *sizes, precision(dtype))
 
 
 @eqx.filter_jit
