@@ -4,33 +4,55 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from .base import Mixture
 
 _MAX_ITERATIONS = 200
+_SCORED_DRAWS = 128
 
 
 def numerical_m_step(mixture: Mixture, x: Float[Array, "n p"], weights: Float[Array, "D n"]) -> Mixture:
-    """Maximise each component's weighted log likelihood (the paper's equation 8) by L-BFGS."""
-    # The components' problems are separate, so giving each a total weight of one only improves the conditioning.
-    weights = weights / jnp.maximum(weights.sum(1, keepdims=True), jnp.finfo(weights.dtype).tiny)
-    start, fixed = eqx.partition(mixture, eqx.is_inexact_array)
+    """Maximise each component's weighted log likelihood (the paper's equation 8) by L-BFGS.
 
-    def loss(parameters: Mixture) -> Float[Array, ""]:
-        log_probs = eqx.combine(parameters, fixed).component_log_prob(x)
-        return -jnp.sum(weights * jnp.where(weights > 0, log_probs, 0))
+    Each has its own optimiser, so that one whose likelihood is unbounded cannot spoil the others' line searches.
+    """
+    return eqx.filter_vmap(lambda component, own: _maximise_one(component, x, own))(mixture, weights)
+
+
+def _maximise_one(component: Mixture, x: Float[Array, "n p"], weights: Float[Array, "n"]) -> Mixture:
+    weights = weights / jnp.maximum(weights.sum(), jnp.finfo(weights.dtype).tiny)
+    # A draw of no weight may lie outside the support, where zero times its NaN gradient would be NaN.
+    x = jnp.where(weights[:, None] > 0, x, x[jnp.argmax(weights)][None])
+    start, fixed = eqx.partition(component, eqx.is_inexact_array)
+    flat, unflatten = ravel_pytree(start)
+
+    def log_prob(parameters: Float[Array, "k"], points: Float[Array, "m p"]) -> Float[Array, "m"]:
+        stacked = jax.tree.map(lambda leaf: leaf[None], unflatten(parameters))
+        rest = jax.tree.map(lambda leaf: leaf[None] if eqx.is_array(leaf) else leaf, fixed)
+        return eqx.combine(stacked, rest).component_log_prob(points)[0]
+
+    # Steps are measured against each parameter's score, so that the units of x and of the parameters do not matter.
+    typical = x[jnp.searchsorted(jnp.cumsum(weights), (jnp.arange(_SCORED_DRAWS, dtype=x.dtype) + 0.5) / _SCORED_DRAWS)]
+    scores = jax.vmap(jax.grad(lambda at, point: log_prob(at, point[None])[0]), (None, 0))(flat, typical)
+    size = jnp.abs(scores).mean(0)
+    unit = jnp.where(size > 0, 1 / size, 1)
+
+    def loss(change: Float[Array, "k"]) -> Float[Array, ""]:
+        return -jnp.sum(weights * log_prob(flat + unit * change, x))
 
     solver, value_and_grad = optax.lbfgs(), optax.value_and_grad_from_state(loss)
 
     def advance(carry: tuple) -> tuple:
-        parameters, state, iteration, _ = carry
-        value, gradient = value_and_grad(parameters, state=state)
-        step, state = solver.update(gradient, state, parameters, value=value, grad=gradient, value_fn=loss)
+        change, state, iteration, _ = carry
+        value, gradient = value_and_grad(change, state=state)
+        step, state = solver.update(gradient, state, change, value=value, grad=gradient, value_fn=loss)
         improved = optax.tree.get(state, "value") < value
-        moved = jax.tree.map(lambda old, change: jnp.where(improved, old + change, old), parameters, step)
-        return moved, state, iteration + 1, improved
+        return jnp.where(improved, change + step, change), state, iteration + 1, improved
 
-    initial = (start, solver.init(start), 0, jnp.array(True))
+    initial = (jnp.zeros_like(flat), solver.init(flat), 0, weights.sum() > 0)
     best = jax.lax.while_loop(lambda carry: carry[3] & (carry[2] < _MAX_ITERATIONS), advance, initial)[0]
-    return eqx.combine(best, fixed)
+    # On one draw the likelihood has no maximum. The closed-form updates drop such a component too.
+    collapsed = jnp.sum(weights**2) > 1 - 1e-6
+    return eqx.combine(unflatten(jnp.where(collapsed, jnp.nan, flat + unit * best)), fixed)
