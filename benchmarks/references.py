@@ -109,4 +109,6 @@ def pypmc_steps(rng, log_target, start, n, num_steps, vectorised=False):
             student_t_pmc(x, proposal, weights, dof_solver_steps=0, copy=False)
         if not proposal.weights.sum() > 0:  # every component has died
             break
+        proposal.prune()
+        proposal.normalize()
     return float(np.exp(entr(weights / weights.sum()).sum()) / n)

@@ -81,3 +81,11 @@ def test_the_plain_update_lowers_with_a_mesh_and_a_schedule():
 def test_the_check_catches_each_fault(program, complaint):
     with pytest.raises((AssertionError, NotImplementedError, ValueError), match=complaint):
         check_accelerator_lowering(program, CENTRE)
+
+
+def test_the_banded_and_grouped_products_of_a_large_mixture_lower():
+    mixture = mpmc.GaussianMixture(
+        np.ones(5), np.eye(5, 40, dtype=np.float32), np.tile(np.eye(40, dtype="f"), (5, 1, 1))
+    )
+    algorithm = mpmc.MPMC(log_density, args=(np.zeros(40, np.float32),))
+    check_accelerator_lowering(algorithm.step, KEY, algorithm.init(mixture))
