@@ -84,8 +84,7 @@ def cell_rows(p, size, options, mesh, rate):
             row |= {f"{family}_over_{name}": costs[name, family](n) / seconds for name in peers}
         row["t_ratio"] = row["student_t_ms"] / row["gaussian_ms"]
         if p >= 50:
-            per_flop = 1e3 * n / row["gaussian_ms"] / rate
-            row |= {"needed": 2 * p**2 * (2 * size + 1) * per_flop, "executed": 6 * size * p * (p + 1) * per_flop}
+            row["product_share"] = 2 * p**2 * (2 * size + 1) * n / (row["gaussian_ms"] / 1e3) / rate
         return row
 
     sizes = sorted(options.samples)
@@ -122,8 +121,7 @@ def main():
         student_t_over_pypmc=("t × pypmc", "{:.0f}"),
         gaussian_over_numpy=("Gaussian × NumPy", "{:.2f}"),
         student_t_over_numpy=("t × NumPy", "{:.2f}"),
-        needed=("Product rate, needed", "{:.0%}"),
-        executed=("Product rate, executed", "{:.0%}"),
+        product_share=("Share of product rate", "{:.0%}"),
     )
     for p, size in itertools.product(options.dims, options.components):
         for row in cell_rows(p, size, options, mesh_of_all_devices(), rate):
