@@ -34,14 +34,15 @@ def main():
     jax.config.update("jax_enable_x64", True)
     keys = jax.random.split(jax.random.key(options.seed), (-(-options.replicates // GROUP), GROUP))
 
-    print("| p | N | ESS gain | Bias of log Z | −k / 10N | Reported error | ±2 se covers | Covers without recycling |")
-    print("|---" * 8 + "|")
+    print("| p | N | ESS gain | Bias | −k / 10N | Spread | Reported error | ±2 se covers | Without recycling |")
+    print("|---" * 9 + "|")
     for p in options.dims:
         for n in options.draws:
             (last, last_error, last_ess), (pooled, error, ess) = (measure(keys, p, n, flag) for flag in (False, True))
             print(
                 f"| {p} | {n:,} | {ess.mean() / last_ess.mean():.1f}× "
-                f"| {pooled.mean():.5f} ± {pooled.std() / np.sqrt(len(pooled)):.5f} | {-p * (p + 3) / 2 / (10 * n):.5f} "
+                f"| {pooled.mean():.5f} ± {pooled.std() / np.sqrt(len(pooled)):.5f} "
+                f"| {-p * (p + 3) / 2 / (10 * n):.5f} | {pooled.std():.5f} "
                 f"| {error.mean():.5f} | {np.mean(abs(pooled) < 2 * error):.0%} "
                 f"| {np.mean(abs(last) < 2 * last_error):.0%} |",
                 flush=True,

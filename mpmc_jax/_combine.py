@@ -27,7 +27,7 @@ _JUDGED_AFRESH = (Status.OK, Status.INVALID_MIXTURE, Status.ZERO_DENSITY, Status
 _MAX_DISAGREEMENT = 5  # standard errors
 _COMPARED_DRAWS = 256
 
-_replicate_at = eqx.filter_jit(replicate_at)
+_replicate_at: Any = eqx.filter_jit(replicate_at)
 
 
 def combine(results: Result | Sequence[Result]) -> Result:
@@ -72,7 +72,7 @@ def _as_runs(results: Any) -> list[Result]:
                     f"results must agree in the structure, shape and dtype of {field}; "
                     f"got {first} in the first and {own} in number {i}"
                 )
-    proposals = [source.proposals for run in runs for source in run._sources]
+    proposals = [source.proposals for run in runs for source in run._sources if source.proposals is not None]
     check_same_measure((part for q in proposals for part in (q.mixture, q.defensive)), "the proposals of results")
     _check_distinct(runs)
     return runs
@@ -109,6 +109,7 @@ def _flat_samples(runs: list[Result]) -> Float[Array, "N p"]:
 def _source_log_prob(source: Source, x: Float[Array, "N p"]) -> Float[Array, "N"]:
     """The source's share of its run's proposal density, in the user's coordinates."""
     space = source.space
+    assert source.proposals is not None
     u = jax.vmap(space.unconstrain)(x)
     log_q = pooled_log_prob(source.proposals, source.shares, u) - jax.vmap(space.constrain)(u)[1]
     if space.bounds is not None:

@@ -123,5 +123,5 @@ def _execute(key: PRNGKeyArray, target: Target, initial: Mixture, kernels: Mixtu
         _stop=jnp.int32(StopReason.NUM_STEPS),
         _faults=final.faults,
         # Each draw has a proposal of its own, so there is none to pool.
-        _sources=(Source(None, jnp.zeros(0, dtype), target.space),),  # type: ignore[arg-type]
+        _sources=(Source(None, jnp.zeros(0, dtype), target.space),),
     )

@@ -48,7 +48,7 @@ def fit_mixture(
     (x,) = as_floats(dtype, samples=samples)
     if x.ndim not in (2, 3) or x.size == 0:
         raise ValueError(f"samples must have shape (n, p) or (chains, n, p), with no empty axis; got {x.shape}")
-    log_w = np.zeros(x.shape[:-1], dtype) if log_weights is None else as_array(log_weights, "log_weights")
+    log_w: Any = np.zeros(x.shape[:-1], dtype) if log_weights is None else as_array(log_weights, "log_weights")
     if log_w.shape != x.shape[:-1]:
         raise ValueError(f"log_weights must have shape {x.shape[:-1]}, one for each sample; got {log_w.shape}")
     if not is_traced(log_w) and np.isposinf(log_w).any():

@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import special
 
 import mpmc_jax as mpmc
 from mpmc_jax import paper
@@ -31,29 +30,25 @@ def far_modes(x):
     return jax.nn.logsumexp(parts + np.log(MASSES)) + 7
 
 
-@pytest.mark.parametrize("chains", [[0] * 6 + [1, 2], [0] * 198 + [1, 2]])
-def test_chains_stuck_in_separate_modes_whose_counts_mislead(chains):
-    noise = np.random.default_rng(0).normal(size=(len(chains), 4000 // len(chains), 2))
+def from_chains(seed, chains, bounds):
+    noise = np.random.default_rng(seed).normal(size=(len(chains), 4000 // len(chains), 2))
     draws = CENTRES[chains][:, None] + np.array(WIDTHS)[chains][:, None, None] * noise
-    result = mpmc.sample(0, far_modes, np.zeros(2), initial=draws)
+    return mpmc.sample(seed, far_modes, np.zeros(2), initial=draws, bounds=bounds)
+
+
+def assert_masses(result):
     assert result.reliable and abs(result.log_evidence - 7) < 4 * result.log_evidence_se
     masses, error = result.expectation(lambda x: jnp.abs(x[0] - CENTRES[:, 0]) < 100)
     assert (np.abs(masses - MASSES) < 4 * error).all()
 
 
-def test_results_with_different_bounds_maps_combine():
-    def beta(x):
-        return jnp.sum(jnp.log(x) + 3 * jnp.log1p(-x))  # NaN outside (0, 1), which counts as zero
+@pytest.mark.parametrize("chains", [[0] * 6 + [1, 2], [0] * 198 + [1, 2]])
+def test_chains_stuck_in_separate_modes_whose_counts_mislead(chains):
+    assert_masses(from_chains(0, chains, (-2000, 2000)))
 
-    start = np.full(2, 0.3)
-    results = [
-        mpmc.sample(0, beta, start, bounds=(0, 1), target_ess=2000),
-        mpmc.sample(1, beta, start, bounds=(0, np.inf), target_ess=2000),
-        mpmc.run(2, beta, mpmc.GaussianMixture([1], [start], 0.4 * np.eye(2)[None]), 3000, 0),
-    ]
-    pooled = mpmc.combine(results)
-    assert pooled.reliable, pooled.message
-    assert pooled.ess > max(result.ess for result in results)
-    assert abs(pooled.log_evidence - 2 * special.betaln(2, 4)) < 4 * pooled.log_evidence_se
-    mean, error = pooled.expectation()
-    assert (np.abs(mean - 1 / 3) < 4 * error).all()
+
+def test_results_with_different_bounds_combine():
+    # Each run's bounds leave out one mode, and both hold the first.
+    left, right = from_chains(1, [0, 2], (-1000, [100, 1000])), from_chains(2, [0, 1], ([-100, -1000], np.inf))
+    assert left.log_evidence < 6 and right.log_evidence < 6.9
+    assert_masses(mpmc.combine([left, right]))

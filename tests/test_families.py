@@ -219,18 +219,13 @@ def test_optax_m_step_in_float32_drops_a_collapsed_component_and_fits_the_other(
 
 
 @pytest.mark.slow
-def test_optax_family_follows_the_closed_form_through_replicate():
+def test_optax_family_follows_the_closed_form_through_run_and_replicate_and_as_the_defensive_part():
+    (numerical, closed), guards = twins([0.5, 0.5], MU / 2, 2 * SD), twins([1], np.zeros((1, 3)), np.full((1, 3), 4))
     keys = jax.random.split(jax.random.key(0), 2)
-    numerical, closed = (mpmc.replicate(keys, two_bumps, q, 1000, 4) for q in twins([0.5, 0.5], MU / 2, 2 * SD))
-    assert_same(numerical.mixture, closed.mixture, 1e-5)
-    assert_evidence(numerical, 3)
-
-
-@pytest.mark.slow
-def test_optax_family_through_run_with_itself_as_the_defensive_part():
-    starts, guards = twins([0.5, 0.5], MU / 2, 2 * SD), twins([1], np.zeros((1, 3)), np.full((1, 3), 4))
-    numerical, closed = (
-        mpmc.run(0, two_bumps, q, 1000, 4, defensive=guard) for q, guard in zip(starts, guards[::-1], strict=True)
-    )
-    assert_same(numerical.mixture, closed.mixture, 1e-5)
-    assert_evidence(closed, 3)
+    expected = mpmc.run(keys[1], two_bumps, closed, 1000, 4, defensive=guards[0])
+    assert_evidence(expected, 3)
+    single = mpmc.run(keys[1], two_bumps, numerical, 1000, 4, defensive=guards[1])
+    assert_same(single.mixture, expected.mixture, 1e-5)
+    stack = mpmc.replicate(keys, two_bumps, numerical, 1000, 4, defensive=guards[0])
+    assert_same(jax.tree.map(lambda leaf: leaf[1], stack.mixture), expected.mixture, 1e-5)
+    assert_evidence(stack, 3)

@@ -69,6 +69,5 @@ def check_same_measure(mixtures: Iterable[Mixture | None], name: str) -> None:
     parts = list(mixtures)
     continuous = [q for q in parts if isinstance(q, GaussianMixture | StudentTMixture | DiagonalGaussianMixture)]
     if continuous and any(isinstance(q, BernoulliMixture) for q in parts):
-        raise TypeError(
-            f"{name} must be all discrete or all continuous; got a BernoulliMixture and a {type(continuous[0]).__name__}"
-        )
+        other = type(continuous[0]).__name__
+        raise TypeError(f"{name} must be all discrete or all continuous; got a BernoulliMixture and a {other}")
