@@ -17,7 +17,7 @@ from ._summary import host_weights, named_columns
 
 __all__ = ["component_paths", "corner", "cumulated_weights", "history", "study_outcomes"]
 
-_INK, _ACCENT, _FILLS = "#1f4e79", "#d95f02", ("#d3e2f1", "#93b8dc", "#4a86bd")
+_INK, _ACCENT, _FILLS = "#1f4e79", "#d94801", ("#dce9f5", "#afcde8", "#74a9d8")
 _CLASS_COLOURS = ("#b2182b", "#ef9b62", "#93b8dc", "#1f4e79")
 _CONTOUR_MASSES = (0.95, 0.8, 0.5)
 _ELLIPSE_MASS = 0.5
@@ -61,12 +61,14 @@ def corner(result: Result, names: Sequence[str | int] | None = None, *, ellipses
         else:
             _shade(ax, values[column], values[row], weights, (edges[column], edges[row]))
             for share, outline in _outlines(result, chosen[column], chosen[row]) if ellipses else ():
-                ax.plot(*outline, color=_ACCENT, linewidth=1, alpha=0.35 + 0.65 * share)
+                ax.plot(*outline, color=_ACCENT, linewidth=1, alpha=0.15 + 0.85 * math.sqrt(share))
             ax.set(ylim=edges[row][[0, -1]], ylabel=labels[chosen[row]] if column == 0 else None)
             ax.tick_params(labelleft=column == 0)
         ax.set(xlim=edges[column][[0, -1]], xlabel=labels[chosen[column]] if row == size - 1 else None)
         ax.locator_params(nbins=4)
     figure.align_labels()
+    if size > 1:
+        _explain_corner(figure)
     if not result.reliable:
         figure.suptitle("Unreliable: see result.message", color=_CLASS_COLOURS[0])
     return figure
@@ -180,6 +182,17 @@ def _subplots(rows: int, columns: int, **options: Any) -> tuple[Any, Any]:
     for ax in axes.flat:
         ax.spines[["top", "right"]].set_visible(False)
     return figure, axes
+
+
+def _explain_corner(figure: Any) -> None:
+    from matplotlib.lines import Line2D
+    from matplotlib.patches import Patch
+
+    levels = zip(_FILLS[::-1], _CONTOUR_MASSES[::-1], strict=True)
+    handles: list[Any] = [Patch(color=colour, label=f"{mass:.0%} of the mass") for colour, mass in levels]
+    if any(ax.lines for ax in figure.axes):
+        handles.append(Line2D([], [], color=_ACCENT, linewidth=1, label="mixture components"))
+    figure.legend(handles=handles, frameon=False, loc="upper right", bbox_to_anchor=(0.99, 0.9))
 
 
 def _check_result(result: Any, single_for: str | None = None) -> None:
