@@ -16,6 +16,7 @@ from ._inputs import as_count, as_flag, as_key, check_range
 from ._memory import require_bytes, require_memory
 from ._mixtures.base import Mixture, is_valid
 from ._proposal import Proposal, pooled_log_prob
+from ._recycling import recycling_bias
 from ._result import Result, Source, diagnose
 from ._settings import Settings, as_draw_count
 from ._status import MAX_ROUNDING, Status, StopReason
@@ -198,11 +199,15 @@ def execute(key: PRNGKeyArray, mixture: Mixture, plan: Plan) -> Result:
         Status.HEAVY_TAILS: grows_at_edge(log_weights, log_target - log_weights),
     }
     log_weights = with_gradient(density, u, jnp.where(valid, log_weights, -jnp.inf))
+    diagnostics = diagnose(log_weights, log_target, findings)
+    if plan.recycle and plan.num_steps:
+        bias = recycling_bias(adapted, settings.rule, diagnostics["ess"])
+        diagnostics["log_evidence_se"] = jnp.hypot(diagnostics["log_evidence_se"], bias)
     return Result(
         samples=space.layout.unflatten(u),
         log_weights=log_weights,
         log_density=log_target,
-        **diagnose(log_weights, log_target, findings),
+        **diagnostics,
         mixture=adapted,
         history=history,
         num_steps=progress.steps,

@@ -5,7 +5,6 @@ do not matter. Inside, draws lie along the last axis, which is the one that vect
 matrix product, since XLA runs one wide product much faster than a batch of small ones.
 """
 
-import functools
 import math
 from typing import Any, NamedTuple, Self
 
@@ -18,9 +17,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from .._noise import Noise
 from .base import Mixture, replace
 from .parameters import cholesky_of, elliptical_parameters
+from .products import colour, whitened_length, whitened_moments
 
 NU_RANGE = (0.1, 1000.0)
-_UNROLLED_DIM = 16  # up to here, a sum written out term by term beats XLA's reduction
 
 
 class Moments(NamedTuple):
@@ -38,8 +37,8 @@ class _Whitener(NamedTuple):
     centre: Float[Array, "p"]
     matrix: Float[Array, "p D p+1"]
 
-    def lift(self, x: Float[Array, "n p"]) -> Float[Array, "p+1 n"]:
-        return _with_ones(x.T - self.centre[:, None])
+    def centred(self, x: Float[Array, "n p"]) -> Float[Array, "p n"]:
+        return x.T - self.centre[:, None]
 
 
 class _Elliptical(Mixture):
@@ -98,43 +97,21 @@ class _Elliptical(Mixture):
         steps = self._whitening().matrix[:, :, :-1] * spacing[None]
         return jnp.sum(jnp.where(self.alpha > 0, self.alpha * jnp.sum(steps**2, (0, 2)), 0))
 
-    def _whiten(self, x: Float[Array, "n p"]) -> Float[Array, "p D n"]:
-        """Called for both the density and the statistics; XLA computes it once."""
-        whitener, (size, p) = self._whitening(), self.mu.shape
-        return jnp.matmul(whitener.matrix.reshape(size * p, -1), whitener.lift(x), precision="highest").reshape(
-            p, size, -1
-        )
-
     def _squared_distance(self, x: Float[Array, "n p"]) -> Float[Array, "D n"]:
-        y = self._whiten(x)
-        if self.dim > _UNROLLED_DIM:
-            return jnp.sum(y**2, 0)
-        return functools.reduce(jnp.add, (row**2 for row in y))
+        whitener = self._whitening()
+        return whitened_length(whitener.matrix, whitener.centred(x))
 
     def _moments(self, x: Float[Array, "n p"], weights: Float[Array, "D n"]) -> Moments:
-        whitener, (size, p) = self._whitening(), self.mu.shape
-        weighted = (self._whiten(x) * weights[None]).reshape(size * p, -1)
-        cross = jnp.matmul(weighted, whitener.lift(x).T, precision="highest").reshape(p, size, p + 1)
-        return Moments(
-            weights.sum(1), cross[:, :, p].T, jnp.einsum("idk,jdk->dij", cross, whitener.matrix, precision="highest")
-        )
+        whitener = self._whitening()
+        return Moments(weights.sum(1), *whitened_moments(whitener.matrix, whitener.centred(x), weights))
 
     def _log_determinant(self) -> Float[Array, "D"]:
         return jnp.log(_diagonal(self.chol)).sum(1)
 
     def _colour(self, z: Float[Array, "n p"], labels: Int[Array, "n"]) -> Float[Array, "n p"]:
-        """mu + L z under each draw's own component. One stacked product is cheaper than gathering the factors."""
-        size, p = self.mu.shape
-        own = labels[None, None] == jnp.arange(size, dtype=labels.dtype)[:, None, None]
-        spread = jnp.where(own, _with_ones(z.T)[None], 0).reshape(size * (p + 1), -1)
-        matrix = jnp.concatenate([self.chol, self.mu[:, :, None]], 2).transpose(1, 0, 2).reshape(p, -1)
         # A very heavy tail can overflow. The clip also stops XLA from folding the transpose into a slower product.
         largest = jnp.finfo(z.dtype).max ** 0.6
-        return jnp.clip(jnp.matmul(matrix, spread, precision="highest"), -largest, largest).T
-
-
-def _with_ones(rows: Float[Array, "p n"]) -> Float[Array, "p+1 n"]:
-    return jnp.concatenate([rows, jnp.ones_like(rows[:1])])
+        return jnp.clip(colour(self.mu, self.chol, z, labels), -largest, largest).T
 
 
 def _diagonal(matrices: Float[Array, "D p p"]) -> Float[Array, "D p"]:
