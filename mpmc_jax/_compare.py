@@ -72,7 +72,7 @@ def _reweight(result: Result, target: Target) -> Result:
     log_weights = jnp.where(alive, jax.lax.stop_gradient(result.log_weights + change), -jnp.inf)
     log_weights = with_gradient(density, x, log_weights)
 
-    findings = {code: result.status == code.value for code in Status if code != Status.OK}
+    findings: dict[Status, Any] = {code: result.status == code.value for code in Status if code != Status.OK}
     findings[Status.INFINITE_DENSITY] |= faults.counts[1] > 0
     # Where the old density was zero, a draw has no weight to scale, and the mixture was never fitted there.
     findings[Status.MISSED_MASS] |= jnp.any(~alive & jnp.isfinite(log_density)) & alive.any()

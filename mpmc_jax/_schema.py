@@ -60,7 +60,7 @@ RECORDS: dict[str, tuple[type, dict[str, str]]] = {
 _RECORD_NAMES = {cls: name for name, (cls, _) in RECORDS.items()}
 _SEQUENCES = {"list": list, "tuple": tuple}
 _MAPPINGS = {"dict": dict, "ordered_dict": collections.OrderedDict}
-_CONTAINER_NAMES = {cls: name for name, cls in (_SEQUENCES | _MAPPINGS).items()}
+_CONTAINER_NAMES: dict[type, str] = {cls: name for name, cls in (_SEQUENCES | _MAPPINGS).items()}
 
 
 class UnknownClassError(ValueError):
@@ -177,7 +177,7 @@ class Decoder:
         if node.get("bfloat16"):
             array = array.astype(jnp.bfloat16)
         if kind == "key":
-            return jax.random.wrap_key_data(array, impl=node["impl"])
+            return jax.random.wrap_key_data(jnp.asarray(array), impl=node["impl"])
         if kind != "array":
             return array[()] if kind == "numpy_scalar" else array
         allowed = jax.dtypes.canonicalize_dtype(array.dtype)

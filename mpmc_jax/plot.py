@@ -113,7 +113,8 @@ def component_paths(result: Result, pairs: Sequence[tuple[int, int]] | None = No
     _check_result(result, "component_paths")
     if not isinstance(result.mixture, _LOCATED):
         raise TypeError(f"result must have Gaussian or Student-t components; got a {type(result.mixture).__name__}")
-    steps, p, stack = _steps(result), result.mixture.dim, result.history.mixture
+    steps, p = _steps(result), result.mixture.dim
+    stack: Any = result.history.mixture
     alpha = np.asarray(stack.alpha, float)
     paths = _variances(stack) if variances else np.asarray(stack.mu, float)
     average = np.einsum("td,tdp->tp", alpha, np.where(alpha[..., None] > 0, paths, 0))
@@ -163,7 +164,7 @@ def study_outcomes(study: Any) -> Any:
         raise TypeError(f"study must come from mpmc_jax.paper.table2; got {type(study).__name__}")
     figure, axes = _subplots(1, 1, figsize=(7.5, 3.6))
     ax, rows = axes[0, 0], np.arange(len(study.variants))
-    bars = [(100 * study.counts / study.counts.sum(1, keepdims=True), rows, 0.5, 1.0)]
+    bars: list[tuple] = [(100 * study.counts / study.counts.sum(1, keepdims=True), rows, 0.5, 1.0)]
     if (study.num_samples, study.num_steps) == (5000, 20):
         bars.append((np.array(study.published), rows + 0.38, 0.16, 0.55))
     for percent, centres, thickness, opacity in bars:

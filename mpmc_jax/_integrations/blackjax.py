@@ -24,7 +24,7 @@ def independent_metropolis(logdensity_fn: Callable, mixture: Mixture | Result, a
     blackjax = require("blackjax", "blackjax", "independent_metropolis")
     args, fitted = as_args(args), None
     if isinstance(mixture, Result):
-        mixture, fitted = mixture.mixture, mixture._sources[0].space
+        fitted, mixture = mixture._sources[0].space, mixture.mixture
         if isinstance(fitted, SiteSpace):
             fitted.refuse()
     check_mixture(mixture, "mixture")

@@ -129,7 +129,7 @@ def _to_jax(inputs: list, outputs: list) -> Callable:
     shared = [variable for variable in graph_inputs(outputs) if isinstance(variable, pytensor.compile.SharedVariable)]
     if any(isinstance(variable.type, RandomType) for variable in shared):
         raise ValueError("model must have a fixed log density; got one that draws random numbers, as a Minibatch does")
-    constants = {variable: variable.type.make_constant(variable.get_value()) for variable in shared}
+    constants: dict = {variable: variable.type.make_constant(variable.get_value()) for variable in shared}
     graph = FunctionGraph(inputs, clone_replace(outputs, constants), clone=True)
     # An invalid parameter must give zero density, where PyTensor's JAX backend would skip the check.
     pytensor.compile.mode.JAX.including("local_check_parameter_to_ninf_switch").optimizer.rewrite(graph)
