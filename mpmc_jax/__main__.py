@@ -1,15 +1,16 @@
 """Reproduce the experiments of Cappé, Douc, Guillin, Marin and Robert (2008), and print our figures beside theirs."""
 
 import argparse
-import functools
 import os
 import time
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
+from jaxtyping import PRNGKeyArray
 
 from . import paper
 from .paper._common import text_table
@@ -51,50 +52,53 @@ def _use_every_core() -> None:
     jax.config.update("jax_num_cpu_devices", cores or 1)
 
 
-def _timed(experiment: Callable, seed: int) -> tuple[Any, str]:
-    """The outcome of one jitted call, and its times in words."""
-    key, start = jax.random.key(seed), time.perf_counter()
-    program = jax.jit(experiment).lower(key).compile()
-    compiled = time.perf_counter()
-    outcome = jax.block_until_ready(program(key))
-    return outcome, f"compiled in {compiled - start:.1f} s, ran in {time.perf_counter() - compiled:.1f} s"
+class _Experiment(NamedTuple):
+    title: str
+    compute: Callable[[PRNGKeyArray], Any]
+    show: Callable[[Any], str] = str
 
 
-def _table1(options: argparse.Namespace) -> str:
-    table, times = _timed(paper.table1, options.seed)
-    return f"Table 1: five proposals for the two-mode target; {times}\n{table}"
+def _experiments(options: argparse.Namespace) -> Iterator[_Experiment]:
+    if "table1" in options.only:
+        yield _Experiment("Table 1: five proposals for the two-mode target", paper.table1)
+    if "table2" in options.only:
+        runs, samples, steps = options.runs, options.samples, options.steps
+        title = f"Table 2: 4 x {runs} runs of {steps} steps of {samples:,} draws, in one call"
+        yield _Experiment(title, lambda key: paper.table2(key, runs, samples, steps))
+    if "pima" in options.only:
+        yield from (_pima(rows, options.pima_samples, options.pima_steps) for rows in options.pima_rows)
 
 
-def _table2(options: argparse.Namespace) -> str:
-    runs, samples, steps = options.runs, options.samples, options.steps
-    study, times = _timed(lambda key: paper.table2(key, runs, samples, steps), options.seed)
-    return f"Table 2: 4 x {runs} runs of {steps} steps of {samples:,} draws, in one call; {times}\n{study}"
-
-
-def _pima(options: argparse.Namespace, rows: int) -> str:
-    samples, steps = options.pima_samples, options.pima_steps
+def _pima(rows: int, samples: int, steps: int) -> _Experiment:
     mesh = Mesh(np.array(jax.local_devices()), ("draws",)) if jax.local_device_count() > 1 else None
 
-    def both(key: jax.Array) -> list:
+    def compute(key: PRNGKeyArray) -> list:
         results = [
             paper.pima(key, rows, samples, steps, rao_blackwell=name != "plain", mesh=mesh)
             for name in paper.PUBLISHED_PIMA
         ]
         return [(result, result.expectation()[0]) for result in results]
 
-    outcomes, times = _timed(both, options.seed)
-    lines, warnings = [], []
-    for (name, published), (result, mean) in zip(paper.PUBLISHED_PIMA.items(), outcomes, strict=True):
-        evidence = f"{float(result.log_evidence):.3f} +- {float(result.log_evidence_se):.3f}"
-        lines.append([name, *(f"{value:.4f}" for value in mean.tolist()), evidence, f"{float(result.perplexity):.3f}"])
-        if rows == 200:
-            lines.append(["  paper", *map(str, published), "", ""])
-        if not result.reliable:
-            warnings.append(f"The {name} result is unreliable. {result.message}")
-    header = ["posterior mean", "intercept", "npreg", "glu", "bmi", "age", "log evidence", "perplexity"]
-    note = ["The paper's figures belong to these 200 rows, though its text says 532."] * (rows == 200)
-    title = f"Pima, {rows} rows: {steps} steps of {samples:,} draws; {times}"
-    return "\n".join([title, text_table(header, lines), *note, *warnings])
+    def show(outcomes: list) -> str:
+        lines, notes = [], ["The paper's figures belong to these 200 rows, though its text says 532."] * (rows == 200)
+        for (name, published), (result, mean) in zip(paper.PUBLISHED_PIMA.items(), outcomes, strict=True):
+            evidence = f"{result.log_evidence:.3f} +- {result.log_evidence_se:.3f}"
+            lines.append([name, *(f"{value:.4f}" for value in mean.tolist()), evidence, f"{result.perplexity:.3f}"])
+            if rows == 200:
+                lines.append(["  paper", *map(str, published), "", ""])
+            if not result.reliable:
+                notes.append(f"The {name} result is unreliable. {result.message}")
+        header = ["posterior mean", "intercept", "npreg", "glu", "bmi", "age", "log evidence", "perplexity"]
+        return "\n".join([text_table(header, lines), *notes])
+
+    return _Experiment(f"Pima, {rows} rows: 2 runs of {steps} steps of {samples:,} draws", compute, show)
+
+
+def _compile(experiments: list[_Experiment], key: PRNGKeyArray) -> list[Callable]:
+    """XLA compiles each program in a thread of its own while Python traces the next."""
+    with ThreadPoolExecutor() as pool:
+        pending = [pool.submit(jax.jit(experiment.compute).lower(key).compile) for experiment in experiments]
+    return [program.result() for program in pending]
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -105,17 +109,18 @@ def main(arguments: Sequence[str] | None = None) -> None:
     devices = jax.local_devices()
     print(f"Devices: {len(devices)} x {devices[0].device_kind}; JAX {jax.__version__}; {options.precision}", flush=True)
 
-    reports: dict[str, list[Callable]] = {
-        "table1": [_table1],
-        "table2": [_table2],
-        "pima": [functools.partial(_pima, rows=rows) for rows in options.pima_rows],
-    }
-    for name in options.only:
-        for report in reports[name]:
-            try:
-                print("\n" + report(options), flush=True)
-            except ValueError as error:  # sizes that cannot fit in memory
-                parser.error(str(error))
+    experiments, key = list(_experiments(options)), jax.random.key(options.seed)
+    try:
+        programs = _compile(experiments, key)
+    except ValueError as error:  # sizes that cannot fit in memory
+        parser.error(str(error))
+    print(f"Compiled everything in {time.perf_counter() - start:.1f} s", flush=True)
+
+    for experiment, program in zip(experiments, programs, strict=True):
+        began = time.perf_counter()
+        outcome = jax.block_until_ready(program(key))
+        print(f"\n{experiment.title}; ran in {time.perf_counter() - began:.1f} s")
+        print(experiment.show(outcome), flush=True)
     print(f"\nTotal: {time.perf_counter() - start:.0f} s")
 
 

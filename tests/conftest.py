@@ -1,4 +1,42 @@
+import gc
+import os
+import shutil
+import tempfile
+from pathlib import Path
+
 import jax
+import pytest
+
+import mpmc_jax
 
 # float32 is tested by passing float32 inputs, or inside `jax.enable_x64(False)`.
 jax.config.update("jax_enable_x64", True)
+
+
+def pytest_configure(config):
+    """Set up, through the environment, what xdist's workers and the tests' subprocesses inherit."""
+    if hasattr(config, "workerinput"):
+        return
+    patch = pytest.MonkeyPatch()
+    config.add_cleanup(patch.undo)
+
+    # Compiling is most of the suite's cost. Level 1 cuts it a little; level 0 cuts more, but runs five times slower.
+    patch.setenv("XLA_FLAGS", f"--xla_backend_optimization_level=1 {os.environ.get('XLA_FLAGS', '')}".strip())
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        cache = tempfile.mkdtemp(prefix="mpmc-jax-tests-")
+        config.add_cleanup(lambda: shutil.rmtree(cache, ignore_errors=True))
+        patch.setenv("JAX_COMPILATION_CACHE_DIR", cache)
+        jax.config.update("jax_compilation_cache_dir", cache)
+
+    # From any directory, a subprocess must import the same copy of the package as the tests do.
+    home = Path(mpmc_jax.__file__).parents[1]
+    if home.samefile(Path(__file__).parents[1]):
+        patch.setenv("PYTHONPATH", str(home), prepend=os.pathsep)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_compiled_programs():
+    """Each one holds memory and memory mappings, of which Linux allows a process only so many."""
+    yield
+    jax.clear_caches()
+    gc.collect()

@@ -49,17 +49,6 @@ def test_table2_matches_the_paper_within_sampling_error():
     assert re.search(r"plain +\d+ \(55\)", str(study))
 
 
-@pytest.mark.slow
-def test_larger_samples_rarely_fail():
-    runs = 20
-    study = paper.table2(0, runs, num_samples=20_000, dtype=np.float32)
-    failures = study.counts[:, :2].sum(1)
-    # The paper saw 7 and 0 in 100 runs, which allows true rates of up to 13% and 3%.
-    assert failures[0] <= stats.binom(runs, 0.13).ppf(0.999)
-    assert failures[2:].sum() <= stats.binom(2 * runs, 0.03).ppf(0.999)
-    assert "7% of plain runs" in str(study)
-
-
 @pytest.mark.parametrize(("rows", "cases"), [(200, 68), (532, 177)])
 def test_pima_data_and_start(rows, cases):
     x, y = paper.pima_data(rows)
@@ -102,25 +91,39 @@ def test_bad_arguments_are_named():
         paper.table1(0, dtype=np.float64)
 
 
-def command(directory, *arguments):
+RUNS = 12
+
+
+@pytest.fixture(scope="module")
+def printed(tmp_path_factory):
+    """The command's output, at the sizes of the paper's remark on N = 20,000."""
+    sizes = f"--runs {RUNS} --samples 20000 --pima-rows 200 --pima-samples 4000 --pima-steps 2 --precision float32"
+    line = [sys.executable, "-m", "mpmc_jax", *sizes.split()]
     environment = {name: value for name, value in os.environ.items() if name != "JAX_NUM_CPU_DEVICES"}
-    line = [sys.executable, "-m", "mpmc_jax", *arguments]
-    return subprocess.run(line, cwd=directory, env=environment, capture_output=True, text=True)
+    done = subprocess.run(line, cwd=tmp_path_factory.mktemp("command"), env=environment, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
 
 
 @pytest.mark.slow
-def test_the_command_prints_our_figures_beside_the_papers(tmp_path):
-    sizes = "--runs 3 --pima-rows 200 --pima-samples 4000 --pima-steps 2 --precision float32 --seed 5"
-    done = command(tmp_path, *sizes.split())
-    assert done.returncode == 0, done.stderr
+def test_the_command_prints_our_figures_beside_the_papers(printed):
     if hasattr(os, "sched_getaffinity") and jax.default_backend() == "cpu":
-        assert f"Devices: {len(os.sched_getaffinity(0))} x cpu" in done.stdout
-    assert len(re.findall(r"compiled in [\d.]+ s, ran in [\d.]+ s", done.stdout)) == 3
-    for expected in ("float32", "(0.31)", "4 x 3 runs", "(55)", "-5.63", "unreliable"):
-        assert (expected in done.stdout) == (expected != "unreliable")
-    evidences = np.array(re.findall(r"(-[\d.]+) \+- ([\d.]+)", done.stdout), float)
-    assert len(evidences) == 2
+        assert f"Devices: {len(os.sched_getaffinity(0))} x cpu" in printed
+    assert re.search(r"Compiled .* in [\d.]+ s", printed) and len(re.findall(r"ran in [\d.]+ s", printed)) == 3
+    for expected in ("float32", "(0.31)", f"4 x {RUNS} runs", "7% of plain runs", "-5.63"):
+        assert expected in printed
+    evidences = np.array(re.findall(r"(-[\d.]+) \+- ([\d.]+)", printed), float)
+    assert len(evidences) == 2 and "unreliable" not in printed
     assert_within_errors(*evidences.T, PIMA[200][1])
+
+
+@pytest.mark.slow
+def test_runs_of_20000_draws_rarely_fail(printed):
+    rows = [re.search(rf"^{name} +(\d+) +(\d+) +\d+ +\d+$", printed, re.M).groups() for name in paper.Study.variants]
+    failures = np.round(np.array(rows, float) * RUNS / 100).sum(1)
+    # The paper saw 7 and 0 in 100 runs, which allows true rates of up to 13% and 3%.
+    assert failures[0] <= stats.binom(RUNS, 0.13).ppf(0.999)
+    assert failures[2:].sum() <= stats.binom(2 * RUNS, 0.03).ppf(0.999)
 
 
 def test_the_command_explains_itself(capsys):

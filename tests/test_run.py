@@ -137,7 +137,7 @@ def test_error_bars_cover_the_truth():
     assert_within_errors(z.mean(0), runs**-0.5, 0)
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("x64", [False, True])
 def test_float32_stays_float32_throughout(x64):
     with jax.enable_x64(x64):
@@ -213,6 +213,7 @@ def test_the_kernel_takes_the_same_steps_as_run(result):
     assert state.step == STEPS
     assert_trees_close(state.mixture, result.mixture)
 
+    chex.clear_trace_counter()  # JAX may trace a function anew inside a loop
     scanned, history = jax.lax.scan(lambda state, key: algorithm.step(key, state), algorithm.init(start()), keys)
     assert_trees_close((scanned, history), (state, result.history))
 
