@@ -7,6 +7,7 @@ import json
 import multiprocessing
 import os
 import platform
+import signal
 import sys
 import time
 import traceback
@@ -77,11 +78,14 @@ def isolated(fn, *args, limit=None):
                 return
             yield value
     finally:
+        with contextlib.suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)
         process.kill()
         process.join()
 
 
 def _relay(sender, fn, args):
+    os.setpgid(0, 0)  # so that any workers of its own end with it
     try:
         values = fn(*args)
         for value in values if inspect.isgenerator(values) else [values]:

@@ -30,7 +30,7 @@ def main():
     arguments.add_argument("--targets", nargs="+", choices=HARD, default=list(HARD), help="which targets")
     arguments.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS), help="which methods")
     arguments.add_argument("--all", action="store_true", help=f"run nautilus and the baselines beyond {SMALL_TARGETS}")
-    arguments.add_argument("--limit", type=float, default=45, help="seconds for one call, compilation included")
+    arguments.add_argument("--limit", type=float, default=60, help="seconds for one call, compilation included")
     arguments.add_argument("--repeat-under", type=float, default=30, help="time a second call if the first took less")
     arguments.add_argument("--seed", type=count, default=0, help="of the first call")
     options = arguments.parse_args()

@@ -150,6 +150,8 @@ def nautilus(target, limit):
                 seed=seed,
             )
             finished = sampler.run(discard_exploration=True, timeout=limit)
+        if not finished:  # it may have no other points yet
+            sampler.discard_exploration = False
         points, log_weights, _ = sampler.posterior()
         log_z = sampler.log_z + target.dim * math.log(high - low)
         return Outcome(points, log_weights, log_z, sampler.n_like, "" if finished else "time limit")

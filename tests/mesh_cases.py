@@ -30,6 +30,10 @@ def log_density(x, centre):
     return jnp.where(x[0] < -2, jnp.nan, -0.5 * squared)
 
 
+def normal(x, centre):
+    return -0.5 * jnp.sum((x - centre) ** 2)
+
+
 def start():
     return mpmc.GaussianMixture(np.ones(D), np.eye(D, P), np.tile(2 * np.eye(P), (D, 1, 1)))
 
@@ -69,6 +73,14 @@ def digest(result):
         "chol": np.asarray(result.mixture.chol),
         "perplexities": np.asarray(result.history.perplexity),
     }
+
+
+def sample(centre, mesh):
+    result = mpmc.sample(0, normal, np.zeros(P), (centre,), target_ess=1000, gradient=False, mesh=mesh, progress=False)
+    mean, error = map(np.asarray, result.expectation())
+    log_z_error = float(result.log_evidence) - P / 2 * math.log(2 * math.pi)
+    scores = [log_z_error / float(result.log_evidence_se), *(mean - CENTRE) / error]
+    return {"scores": scores, "reliable": bool(result.reliable), "evaluations": int(result.num_evaluations)}
 
 
 def compiled_step(mesh, **options):
@@ -115,6 +127,7 @@ def on_devices():
     with jax.set_mesh(grid):
         centre = jnp.asarray(CENTRE)
         found["held"] = held_run_and_gradient(centre, grid)
+        found["sample"] = sample(centre, grid)
         found["other mesh"] = error_of(lambda: run(keys()[0], CENTRE, pair))
         found["closure"] = error_of(lambda: mpmc.run(0, lambda x: log_density(x, centre), start(), mesh=grid))
 
@@ -151,5 +164,6 @@ def on_hosts(port, rank):
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_optimization_level", "O0")  # compiling is nearly all of the cost
     output, kind, *arguments = sys.argv[1:]
     Path(output).write_bytes(pickle.dumps({"devices": on_devices, "hosts": on_hosts}[kind](*arguments)))
