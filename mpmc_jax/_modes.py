@@ -154,6 +154,7 @@ class Mode(NamedTuple):
     log_density: Float[Array, ""]
     axes: Float[Array, "p p"]  # a square root of the covariance, not triangular
     calls: Int[Array, ""]
+    converged: Bool[Array, ""]  # false where the density rises for ever, as down the neck of a funnel
 
 
 def polish(terrain: Terrain, point: Float[Array, "p"], width: Float[Array, "p"], max_rounds: Any) -> Mode:
@@ -173,7 +174,9 @@ def polish(terrain: Terrain, point: Float[Array, "p"], width: Float[Array, "p"],
         scales, eigenvalues, eigenvectors = _decompose(_secant_curvature(value, slope))
 
         def root(power: Any) -> Array:
-            return _times(eigenvectors * (eigenvalues ** (-power / 2))[None], eigenvectors.T) * (scales**-power)[:, None]
+            return (
+                _times(eigenvectors * (eigenvalues ** (-power / 2))[None], eigenvectors.T) * (scales**-power)[:, None]
+            )
 
         newton = _times(mode.axes, _times(eigenvectors, _times(slope[0] / scales, eigenvectors) / eigenvalues) / scales)
         trials = mode.point[None] + fan[:, None] * newton[None]
@@ -185,12 +188,22 @@ def polish(terrain: Terrain, point: Float[Array, "p"], width: Float[Array, "p"],
         change = jnp.maximum(2 * jnp.abs(jnp.log(scales)).max(), jnp.abs(jnp.log(eigenvalues)).max())
         settled = ~(gain > 0.02) & (change < jnp.where(done < 8, 0.7, 3))
         moved = jnp.where(gain > 0, trials[heights.argmax()], mode.point)
-        mode = Mode(moved, jnp.maximum(heights.max(), value[0]), jnp.where(sound, axes, mode.axes), mode.calls + calls + more)
+        mode = Mode(
+            moved,
+            jnp.maximum(heights.max(), value[0]),
+            jnp.where(sound, axes, mode.axes),
+            mode.calls + calls + more,
+            settled & sound,
+        )
         return mode, done + 1, settled | ~sound
 
     # Start narrow, so that the first probes stay on this mode, but wide enough to move the point at all.
     first = jnp.maximum(width / 100, 1e3 * jnp.finfo(dtype).eps * jnp.abs(point))
-    start = (Mode(point, jnp.array(-jnp.inf, dtype), jnp.diag(first), jnp.int32(0)), jnp.int32(0), jnp.array(False))
+    start = (
+        Mode(point, jnp.array(-jnp.inf, dtype), jnp.diag(first), jnp.int32(0), jnp.array(False)),
+        jnp.int32(0),
+        jnp.array(False),
+    )
     return jax.lax.while_loop(lambda c: ~c[2] & (c[1] < jnp.minimum(max_rounds, _POLISH_ROUNDS)), advance, start)[0]
 
 

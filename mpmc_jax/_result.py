@@ -184,7 +184,10 @@ def _estimate(log_weights: Float[Array, "n"], values: Float[Array, "n ..."]) -> 
 
 
 def diagnose(
-    log_weights: Float[Array, "N"], log_density: Float[Array, "N"], findings: dict[Status, Any] | None = None, count: Float[Array, ""] | None = None
+    log_weights: Float[Array, "N"],
+    log_density: Float[Array, "N"],
+    findings: dict[Status, Any] | None = None,
+    count: Float[Array, ""] | None = None,
 ) -> dict[str, Array]:
     """The fields of a Result that follow from its weights. `findings` are the outcomes of any other checks.
 

@@ -12,14 +12,18 @@ from . import stages
 from .components import Components
 from .periodic import reopen_circles
 from .state import Pooled, Score, Step, normalised
-from .workspace import CAPACITIES, Workspace, capacity_for
+from .workspace import CAPACITIES, Workspace
 
 ADAPTATION_SHARE = 0.6  # of the budgets, unless the final draw needs less than the rest
-_POOL_ROUNDS = 4
+_POOL_ROUNDS = 3
 _TEMPERING = 0.1
-_EM_PASSES = 4
+_EM_PASSES = 3
 _NEGLIGIBLE = 1e-7
+_MINOR_MODE = math.log(1e-4)
+_LOST_SHORTFALL = math.log(20)
+_HEAVIEST_NU = 0.3
 _ANNEAL_ROUNDS = 40
+_INFLATION = 3.0
 _GIVEN_DRAWS = 2048  # one size, so that the fit to a warm start's draws compiles once
 
 # Efficiencies, as ESS / N
@@ -41,6 +45,9 @@ def widen(work: Workspace) -> None:
         state.components = Components.of(fitted.alpha, fitted.mu, fitted.chol, light_nu(p))
     else:
         area = state.area.take(np.arange(CAPACITIES[0] // 2) % state.area.size)
+        if state.parked is not None:  # the target may lie outside the area, or be wider than it
+            mean, chol = state.parked.pooled()
+            area = area.joined(Components.of(1, [mean], _INFLATION * chol, light_nu(p) / 2), 0.2)
         offsets = np.einsum("dij,dj->di", area.chol, rng.normal(size=area.mu.shape)) / math.sqrt(p)
         state.components = area._replace(mu=area.mu + offsets)
     state.phase, state.annealed, state.stretch_start, state.pool = "anneal", True, len(state.history), []
@@ -54,12 +61,13 @@ def anneal(work: Workspace) -> None:
     scores = _stretch(work)
     refit(work)
     arrived = scores[-1].perplexity > _GOOD or (scores[-1].ess > 100 and _gain(scores) < 0.05)
-    if arrived or len(scores) >= _ANNEAL_ROUNDS:
+    costly = state.parked is not None and sum(score.draws for score in scores) > work.problem.max_evaluations / 10
+    if arrived or costly or len(scores) >= _ANNEAL_ROUNDS:
         state.phase, state.stretch_start = "adapt", len(state.history)
         if state.parked is not None:
             state.components, state.parked = state.components.joined(state.parked, 0.5), None
-            if state.components.size > CAPACITIES[state.level] and scores[-1].perplexity > _GOOD:
-                state.components = state.components.reduced(max(CAPACITIES[state.level], 2 * len(state.mode_log_masses)))
+            if scores[-1].perplexity > _FAIR:
+                state.components = state.components.reduced(work.capacity(work.num_modes()))
     return None
 
 
@@ -73,7 +81,8 @@ def adapt(work: Workspace) -> None:
     if _good_enough(work, scores):
         return _freeze(work)
     refit(work)
-    if len(scores) >= 4 and scores[-1].perplexity < _FAIR and not state.annealed:
+    poor = min(_FAIR, math.exp(-work.problem.dim / 10))  # mild skew in many dimensions is no reason to start again
+    if len(scores) >= 2 and scores[-1].perplexity < poor and not state.annealed:
         state.phase = "widen"
     elif len(scores) >= 6 and state.level == 0 and scores[-1].efficiency < _FAIR:
         state.level, state.stretch_start = 1, len(state.history)
@@ -97,7 +106,9 @@ def _draw_round(work: Workspace) -> bool:
 
 def remember(work: Workspace, pooled: Pooled) -> None:
     size = work.round_size()
-    work.state.pool = [*work.state.pool, pooled._replace(u=pooled.u[:size], log_target=pooled.log_target[:size])][-_POOL_ROUNDS:]
+    work.state.pool = [*work.state.pool, pooled._replace(u=pooled.u[:size], log_target=pooled.log_target[:size])][
+        -_POOL_ROUNDS:
+    ]
 
 
 def _stretch(work: Workspace) -> list[Score]:
@@ -118,14 +129,16 @@ def _good_enough(work: Workspace, scores: list[Score]) -> bool:
         return False
     finishing = work.problem.target_ess / last.efficiency
     # Each failed attempt to finish asks for more rounds before the next.
-    if len(scores) <= 2 * state.attempts and work.allowance(4 * finishing) == int(4 * finishing):
+    if len(scores) <= state.attempts + (state.attempts > 0) and work.allowance(4 * finishing) == int(4 * finishing):
         return False
     if last.efficiency > _EXCELLENT:
         return True
     if last.efficiency > _GOOD:
         return len(scores) > 1 and 2 * _gain(scores, 1) * finishing < last.draws
     typical = last.efficiency >= 0.7 * np.median([score.efficiency for score in scores[-4:]])
-    return typical and (last.efficiency > _FAIR or state.level > 0) and _gain(scores) < min(0.03, last.draws / finishing)
+    return (
+        typical and (last.efficiency > _FAIR or state.level > 0) and _gain(scores) < min(0.03, last.draws / finishing)
+    )
 
 
 def _freeze(work: Workspace) -> None:
@@ -133,39 +146,66 @@ def _freeze(work: Workspace) -> None:
         work.state.phase = "check"
 
 
-def refit(work: Workspace) -> None:
-    """Fit to the pool, then change the number of components."""
-    state, dtype, p = work.state, work.problem.dtype, work.problem.dim
-    pool, size = state.pool, _POOL_ROUNDS * work.round_size()
-    capacity = capacity_for(max(state.components.size, *(one.components.size for one in pool)))
+def fit(
+    work: Workspace, components: Components, pool: list[Pooled]
+) -> tuple[Components, np.ndarray, np.ndarray] | None:
+    """The components fitted to the pool, with the points and weights that they were fitted to. None if that fails."""
+    dtype, p, size = work.problem.dtype, work.problem.dim, _POOL_ROUNDS * work.round_size()
+    pool = pool[-_POOL_ROUNDS:]
+    capacity = work.capacity(max(components.size, *(one.components.size for one in pool)))
     padded = pool + pool[-1:] * (_POOL_ROUNDS - len(pool))
-    sources = jax.tree.map(lambda *leaves: np.stack(leaves), *(one.components.proposal(capacity, dtype) for one in padded))
+    sources = jax.tree.map(
+        lambda *leaves: np.stack(leaves), *(one.components.proposal(capacity, dtype) for one in padded)
+    )
     counts = np.array([len(one.u) for one in pool] + [0] * (_POOL_ROUNDS - len(pool)))
     u = np.resize(np.concatenate([one.u for one in pool]), (size, p))
     log_target = np.concatenate([*(one.log_target for one in pool), np.full(size - counts.sum(), -np.inf)])
-    alive = np.isfinite(log_target)
-    if not alive.any():
-        return
-    # The fit sees the mixture alone: mass that only the defensive part covers is mass to move towards.
-    proposal = state.components.proposal(capacity, dtype, bare=True)
-    numbers = map(work.array, (counts / counts.sum(), u, log_target, _TEMPERING, p + 5))
-    mixture, log_weights, exponent = work.call(stages.fit, proposal, sources, *numbers, np.int32(_EM_PASSES), sharded=True)
+    if not np.isfinite(log_target).any():
+        return None
+    numbers = map(work.array, (counts, u, log_target, _TEMPERING, p + 5))
+    start = components.mixture(capacity, dtype)
+    mixture, log_weights = work.call(stages.fit, start, sources, *numbers, np.int32(_EM_PASSES), sharded=True)
+    fitted = Components.of(mixture.alpha, mixture.mu, mixture.chol, np.clip(mixture.nu, _HEAVIEST_NU, light_nu(p)))
+    alive = np.isfinite(log_weights)
+    if fitted.size == 0 or not alive.any():
+        return None
+    return fitted.take(fitted.alpha > _NEGLIGIBLE), u[alive], normalised(log_weights[alive])
 
-    fitted = Components.of(mixture.alpha, mixture.mu, mixture.chol, np.clip(mixture.nu, 0.3, 2 * light_nu(p)))
-    if fitted.size == 0 or not np.isfinite(log_weights).any():
+
+def refit(work: Workspace) -> None:
+    """Fit the mixture to the pool, then change the number of its components."""
+    state = work.state
+    if (outcome := fit(work, state.components, state.pool)) is None:
         return
-    fitted = fitted.take(fitted.alpha > _NEGLIGIBLE)
+    fitted, u, weights = outcome
     state.dropped += state.components.size - fitted.size
-    weights = normalised(exponent * (log_weights[alive] - log_weights.max()))
-    state.components = _grown(work, fitted, u[alive], weights) if state.history[-1].score.efficiency < _EXCELLENT else fitted
+    last, capacity = state.history[-1].score, work.capacity(fitted.size)
+    if state.phase != "anneal" and last.ess > 20 and (lost := lost_modes(work, last.log_evidence)) is not None:
+        lost = lost.take(slice(capacity // 4))
+        fitted = fitted.reduced(capacity - lost.size).joined(lost, 0.05)
+    state.components = _grown(work, fitted, u, weights) if last.efficiency < _EXCELLENT else fitted
 
 
-def _grown(work: Workspace, components: Components, u: Float[np.ndarray, "n p"], weights: Float[np.ndarray, "n"]) -> Components:
+def lost_modes(work: Workspace, log_evidence: float) -> Components | None:
+    """Modes that the search found, that may hold some mass, and that the mixture has drifted away from."""
+    state = work.state
+    if state.modes is None:
+        return None
+    shares = np.array(state.mode_log_masses) + state.modes.dim / 2 * math.log(2 * math.pi) - log_evidence
+    heights = np.array(state.mode_log_masses) - state.modes.log_volumes()
+    shortfall = heights - state.components.log_prob(state.modes.mu) - log_evidence
+    lost = np.flatnonzero((shares > _MINOR_MODE) & (shortfall > _LOST_SHORTFALL))
+    return state.modes.take(lost[np.argsort(-shares[lost])]) if len(lost) else None
+
+
+def _grown(
+    work: Workspace, components: Components, u: Float[np.ndarray, "n p"], weights: Float[np.ndarray, "n"]
+) -> Components:
     """Split the components that hold the most of the weights' variance, as far as the draws can support."""
-    p, capacity = components.dim, CAPACITIES[work.state.level]
+    p, capacity = components.dim, work.capacity(components.size)
     affordable = min(int(1 / (weights @ weights) / (3 * (p + 1) * (p + 2) / 2 + 20)), capacity)
     wanted = min(max(components.size // 2, 1), affordable - components.size)
-    if wanted <= 0 and components.size > 4 and affordable >= components.size > 2 * len(work.state.mode_log_masses):
+    if wanted <= 0 and components.size > 4 and affordable >= components.size > 2 * work.num_modes():
         wanted = components.size // 8 + 1
         components = components.reduced(components.size - wanted)
     if wanted <= 0:

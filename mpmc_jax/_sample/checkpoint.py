@@ -111,7 +111,9 @@ class Checkpoint:
         work.state = state
 
     def _refuse(self, reason: str) -> None:
-        raise ValueError(f"checkpoint {self._path} is from a different problem: {reason}. Use another path, or delete it")
+        raise ValueError(
+            f"checkpoint {self._path} is from a different problem: {reason}. Use another path, or delete it"
+        )
 
 
 def _on_host(leaf: Any) -> Any:

@@ -12,9 +12,9 @@ from .._mixtures.elliptical import StudentTMixture
 from .._modes import triangular
 from .._proposal import Proposal
 
-DEFENSIVE_WEIGHT = 0.03
+_DEFENSIVE_WEIGHT = 0.03
 _DEFENSIVE_NU = 3.0
-_EVEN_SHARE = 0.15  # of the draws go by the root of alpha, so that small components are still measured
+_EVEN_SHARE = 0.4  # of a large mixture's draws are shared equally, so that minor components can learn and grow
 _SPLIT_OFFSET = 0.7
 
 
@@ -54,9 +54,8 @@ class Components(NamedTuple):
         return type(self)(*map(np.concatenate, zip(*parts, strict=True))).take(slice(None))
 
     def whitened(self, d: int, u: Float[np.ndarray, "n p"]) -> Float[np.ndarray, "n p"]:
-        # Equilibrated first: the general solver's pivoting knows nothing of the triangle.
-        scale = np.abs(self.chol[d]).max(1)
-        return ((u - self.mu[d]) / scale) @ np.linalg.pinv(self.chol[d] / scale[:, None], rcond=0).T
+        # The transpose is upper triangular, so the general inverse never pivots, and scale does not matter.
+        return (u - self.mu[d]) @ np.linalg.inv(self.chol[d].T)
 
     def squared_distances(self, u: Float[np.ndarray, "n p"]) -> Float[np.ndarray, "D n"]:
         return np.array([np.sum(self.whitened(d, u) ** 2, 1) for d in range(self.size)]).reshape(self.size, len(u))
@@ -64,10 +63,18 @@ class Components(NamedTuple):
     def log_volumes(self) -> Float[np.ndarray, "D"]:
         return np.log(np.diagonal(self.chol, 0, 1, 2)).sum(1)
 
+    def joint_log_probs(self, u: Float[np.ndarray, "n p"]) -> Float[np.ndarray, "D n"]:
+        """log(alpha_d q_d(u)), for the few points that the host looks at between stages."""
+        p, nu = self.dim, self.nu
+        gammas = np.array([math.lgamma((one + p) / 2) - math.lgamma(one / 2) for one in nu])
+        constant = np.log(self.alpha) + gammas - p / 2 * np.log(nu * math.pi) - self.log_volumes()
+        return constant[:, None] - (nu + p)[:, None] / 2 * np.log1p(self.squared_distances(u) / nu[:, None])
+
+    def log_prob(self, u: Float[np.ndarray, "n p"]) -> Float[np.ndarray, "n"]:
+        return np.logaddexp.reduce(self.joint_log_probs(u), axis=0)
+
     def owners(self, u: Float[np.ndarray, "n p"]) -> Int[np.ndarray, "n"]:
-        """The component that best explains each point. Tails are equalised, so that the heaviest does not take all."""
-        distance = np.log1p(self.squared_distances(u) / (nu := self.nu.mean())) * (nu + self.dim) / 2
-        return np.argmax((np.log(self.alpha) - self.log_volumes())[:, None] - distance, axis=0)
+        return self.joint_log_probs(u).argmax(0)
 
     def pooled(self) -> tuple[Float[np.ndarray, "p"], Float[np.ndarray, "p p"]]:
         """The mean and Cholesky factor of one component that stands for all."""
@@ -86,20 +93,25 @@ class Components(NamedTuple):
         return type(self)(alpha, mu, chol, nu)
 
     def reduced(self, size: int) -> Self:
-        """Merge the pairs that lose least, by Runnalls' bound on the divergence, until `size` are left."""
+        """Merge the pairs that lose least, until `size` are left.
+
+        The loss is Runnalls' bound on the divergence, but by the roots of the weights: a small component that covers
+        a tail or a minor mode is worth more than its mass.
+        """
         current = self
         while current.size > size:
             pairs = current._neighbours()
-            merged = [current.take(list(pair)).pooled() for pair in pairs]
+            rooted = current._replace(alpha=np.sqrt(current.alpha))
             volumes = current.log_volumes()
             losses = [
-                current.alpha[list(pair)] @ (np.log(np.diag(chol)).sum() - volumes[list(pair)])
-                for pair, (_, chol) in zip(pairs, merged, strict=True)
+                rooted.alpha[list(pair)]
+                @ (np.log(np.diag(rooted.take(list(pair)).pooled()[1])).sum() - volumes[list(pair)])
+                for pair in pairs
             ]
             best = int(np.argmin(losses))
             (kept, gone), (alpha, mu, chol, nu) = pairs[best], (field.copy() for field in current)
             alpha[kept], nu[kept] = alpha[kept] + alpha[gone], min(nu[kept], nu[gone])
-            mu[kept], chol[kept] = merged[best]
+            mu[kept], chol[kept] = current.take([kept, gone]).pooled()
             current = type(self)(alpha, mu, chol, nu).take(np.arange(current.size) != gone)
         return current
 
@@ -115,16 +127,21 @@ class Components(NamedTuple):
         fields["alpha"][self.size :] = 0
         return replace(_template(), **fields)
 
-    def proposal(self, capacity: int, dtype: np.dtype, bare: bool = False) -> Proposal:
-        """What is drawn from: evened weights, and one wide heavy-tailed component over everything."""
-        if bare:
-            return Proposal(self.mixture(capacity, dtype))
-        root = np.sqrt(self.alpha)
-        evened = self._replace(alpha=(1 - _EVEN_SHARE) * self.alpha + _EVEN_SHARE * root / root.sum())
-        mean, chol = evened.pooled()
-        wide = type(self)(np.ones(1), mean[None], chol[None], np.array([min(_DEFENSIVE_NU, self.nu.min())]))
-        weight: Any = np.asarray(DEFENSIVE_WEIGHT, dtype)
+    def proposal(self, capacity: int, dtype: np.dtype) -> Proposal:
+        evened, wide = self._proposal_parts()
+        weight: Any = np.asarray(_DEFENSIVE_WEIGHT, dtype)
         return Proposal(evened.mixture(capacity, dtype), wide.mixture(1, dtype), weight)
+
+    def proposal_log_prob(self, u: Float[np.ndarray, "n p"]) -> Float[np.ndarray, "n"]:
+        evened, wide = self._proposal_parts()
+        return evened.joined(wide, _DEFENSIVE_WEIGHT).log_prob(u)
+
+    def _proposal_parts(self) -> tuple[Self, Self]:
+        """What is drawn from: these with evened weights, and one wide heavy-tailed component over them all."""
+        share = _EVEN_SHARE * self.size / (self.size + 8)
+        evened = self._replace(alpha=(1 - share) * self.alpha + share / self.size)
+        mean, chol = evened.pooled()
+        return evened, type(self)(np.ones(1), mean[None], chol[None], np.array([min(_DEFENSIVE_NU, self.nu.min())]))
 
 
 @functools.cache

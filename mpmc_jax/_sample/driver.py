@@ -79,7 +79,9 @@ def sample(
     """
     key = as_key(key)
     if is_traced((key, position, args)):
-        raise TypeError("sample decides on the host, so it cannot run under jit, vmap or grad. Use laplace and run there")
+        raise TypeError(
+            "sample decides on the host, so it cannot run under jit, vmap or grad. Use laplace and run there"
+        )
     problem = make_problem(
         logdensity_fn,
         position,

@@ -12,7 +12,8 @@ from .._step import StepInfo
 from .._target import Faults
 from . import stages
 from .adaptation import remember
-from .missed_mass import cover, retry, seeded_at
+from .components import Components
+from .missed_mass import cover, retry
 from .stages import Round
 from .state import Pooled, Score, State, normalised
 from .workspace import Workspace, concatenate
@@ -30,15 +31,17 @@ def draw(work: Workspace) -> None:
     """Draw towards the target ESS, at most doubling the draws so far. Once there, finish or go back to adapting."""
     state, wanted = work.state, work.problem.target_ess
     score = Score.of(concatenate(state.finals)) if state.finals else None
-    if score is not None and (score.ess >= wanted or score.draws >= 4 * work.round_size()):
+    enough = score is not None and score.ess >= wanted and score.draws >= state.min_draws
+    if score is not None and (enough or score.draws >= 4 * work.round_size()):
         if verdict(work)["status"] in _WORTH_RETRYING and not state.noisy and _try_again(work):
             return
-        if score.ess >= wanted:
+        if enough:
             state.phase, state.stop = "done", StopReason.TARGET_ESS.value
             return
 
     guide = score or (state.history[-1].score if state.history else None)
     missing = (wanted - (score.ess if score else 0)) / max(guide.efficiency if guide else 0, 1e-9)
+    missing = max(missing, state.min_draws - (score.draws if score else 0))
     batches = math.ceil(min(missing, max(score.draws if score else 0, 8 * work.round_size())) / state.batch)
     size = work.allowance(batches * state.batch, final=True)
     if size or not state.finals:
@@ -53,9 +56,10 @@ def _try_again(work: Workspace) -> bool:
     state, drawn = work.state, concatenate(work.state.finals)
     if not state.history or not retry(work):
         return False
-    heaviest = np.argsort(-drawn.log_weights)[:4]
+    heaviest = drawn.u[np.argsort(-drawn.log_weights)[:4]]
+    nearest = state.components.take(state.components.owners(heaviest))
     remember(work, Pooled(drawn.u, drawn.log_target, state.components))
-    cover(work, seeded_at(state.components, drawn.u[heaviest].astype(float), np.ones(len(heaviest))), 0.1)
+    cover(work, Components.of(1, heaviest, nearest.chol, nearest.nu))
     return True
 
 
@@ -65,7 +69,9 @@ def verdict(work: Workspace) -> dict[str, Any]:
     n = len(drawn.log_weights)
     # Padded to one of a few lengths, so that another number of draws does not compile again.
     padding = 2**16 * 8 ** math.ceil(math.log(max(n / 2**16, 1), 8)) - n if n < 2**22 else 0
-    padded = (np.pad(values, (0, padding), constant_values=-np.inf) for values in (drawn.log_weights, drawn.log_density))
+    padded = (
+        np.pad(values, (0, padding), constant_values=-np.inf) for values in (drawn.log_weights, drawn.log_density)
+    )
     fields = work.call(stages.judge, *padded, work.array(n))
     findings = {Status(int(fields["status"])): True, Status.INFINITE_DENSITY: state.fault_counts[1] > 0}
     if fields["ess"] > 0:
@@ -86,7 +92,7 @@ def _findings(work: Workspace, drawn: Round, fields: dict[str, Any]) -> dict[Sta
     findings = {
         Status.LOW_ESS: fields["ess"] < _SHORTFALL * problem.target_ess,
         Status.BATCHES_DISAGREE: _batches_disagree(state, drawn),
-        Status.MISSED_MASS: state.missed,
+        Status.MISSED_MASS: state.missed or len(drawn.x) < state.min_draws,
         Status.UNCHECKED: not state.checked,
         Status.NOISY_DENSITY: state.noisy,
     }
@@ -109,7 +115,8 @@ def _batches_disagree(state: State, drawn: Round) -> bool:
     # An earlier round may have missed mass, but it cannot have invented any.
     earlier = [step.score for step in state.history if step.score.ess > 100]
     lost = any(
-        one.log_evidence - score.log_evidence > 0.01 + _EARLIER_LIMIT * math.hypot(one.log_evidence_se, score.log_evidence_se)
+        one.log_evidence - score.log_evidence
+        > 0.01 + _EARLIER_LIMIT * math.hypot(one.log_evidence_se, score.log_evidence_se)
         for one in earlier
     )
     return lost or spread > _GROUP_LIMIT * max(weights.var(), 1e-6)

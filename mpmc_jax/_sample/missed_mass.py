@@ -1,119 +1,149 @@
 """Look for mass that the frozen mixture misses, which its own draws cannot show.
 
-Markov chains, drawn towards large weights, find places that the proposal all but ignores. A second proposal, centred
-there, then measures by importance sampling how much those places hold.
+Markov chains, drawn towards large weights, find places that the proposal all but ignores. A second mixture, adapted to
+those places alone, then measures by importance sampling how much they hold.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from .._modes import light_nu
 from . import stages
-from .adaptation import ADAPTATION_SHARE, refit, remember
+from .adaptation import ADAPTATION_SHARE, fit, lost_modes, refit, remember
 from .components import Components
 from .state import Pooled, normalised
-from .workspace import CAPACITIES, Workspace, capacity_for
+from .workspace import Workspace
 
+_CHECK_SHARE = 0.9  # of the budgets
 _CHAINS = 64
 _STEP_RANGE = (24, 600)
 _MIN_STEPS = 4
-_TOLERATED_MASS = 0.003
-_TOLERATED_VARIANCE = 0.03  # of any coordinate
+_PROBE_ROUNDS = 4
+_TOLERATED_MASS = 0.005
+_TOLERATED_VARIANCE = 0.05  # of any coordinate
+_TRACE = 0.02  # of what is tolerated: a first measurement below this is not refined
+
+
+class _Yardstick(NamedTuple):
+    """The frozen proposal and the posterior as its last round saw it."""
+
+    components: Components
+    log_evidence: float
+    mean: Float[np.ndarray, "p"]
+    variance: Float[np.ndarray, "p"]
+
+    def shortfall(self, pooled: Pooled) -> Float[np.ndarray, "n"]:
+        """Log weights under the frozen proposal, relative to the evidence."""
+        return _log_weights(pooled._replace(components=self.components)) - self.log_evidence
+
+    def harm(self, probe: Pooled, threshold: float) -> float:
+        """What lies where the shortfall exceeds the threshold, as a multiple of what is tolerated."""
+        ignored = self.shortfall(probe) > threshold
+        masses = np.exp(np.minimum(_log_weights(probe)[ignored] - self.log_evidence, 50)) / len(probe.u)
+        variance = np.max(masses @ (probe.u[ignored] - self.mean) ** 2 / self.variance)
+        return float(np.fmax(masses.sum() / _TOLERATED_MASS, variance / _TOLERATED_VARIANCE))
+
+
+def _log_weights(pooled: Pooled) -> Float[np.ndarray, "n"]:
+    log_weights = pooled.log_target - pooled.components.proposal_log_prob(pooled.u)
+    return np.where(np.isfinite(log_weights), log_weights, -np.inf)
 
 
 def check(work: Workspace) -> None:
     state = work.state
-    state.phase, state.checked, state.missed = "draw", False, False
-    if not state.pool or state.history[-1].score.ess == 0:
-        return
-    last, size = state.history[-1].score, state.batch
+    state.phase, state.checked, state.missed, state.min_draws = "draw", False, False, 0
     wanted = np.clip(0.1 * state.evaluations / _CHAINS, *_STEP_RANGE)
-    steps = (work.allowance(_CHAINS * wanted + size, (1 + ADAPTATION_SHARE) / 2 + 0.1) - size) // _CHAINS
-    if steps < _MIN_STEPS:
+    steps = (work.allowance(_CHAINS * wanted + state.batch, _CHECK_SHARE) - state.batch) // _CHAINS
+    if not state.pool or steps < _MIN_STEPS or not np.isfinite(log_weights := _log_weights(state.pool[-1])).any():
         return
     state.checked = True
     if state.noisy:  # chains would stick wherever the noise happened to be large
         return
 
-    u = state.pool[-1].u
-    log_weights = _log_weights(work, state.pool[-1].components, u, state.pool[-1].log_target)
-    # Where a weight is this large, mass of _TOLERATED_MASS would get no more than one of the final draws.
-    final_draws = min(max(work.problem.target_ess, 10_000) / last.efficiency, work.problem.max_evaluations)
-    threshold = math.log(max(_TOLERATED_MASS * final_draws, 10 / last.efficiency))
-    suspects = _scout(work, u, log_weights, last.log_evidence, threshold, steps)
+    last, u, weights = state.history[-1].score, state.pool[-1].u, normalised(log_weights)
+    yardstick = _Yardstick(state.components, last.log_evidence, weights @ u, weights @ (u - weights @ u) ** 2)
+    # Where weights are this large, the tolerated mass would get no more than one of the final draws.
+    planned = min(max(work.problem.target_ess, 10_000) / max(last.efficiency, 1e-9), work.problem.max_evaluations)
+    threshold = math.log(max(_TOLERATED_MASS * planned, 10))
+    suspects = _suspects(work, yardstick, u, log_weights, threshold, steps)
     if suspects is None:
         return
+    probe = _probe(work, yardstick, suspects, threshold)
 
-    drawn = work.draw(suspects, size)
-    ignored = _log_weights(work, state.components, drawn.u, drawn.log_target) - last.log_evidence > threshold
-    masses = np.exp(np.minimum(drawn.log_weights[ignored] - last.log_evidence, 50)) / len(drawn.u)
-    weights = normalised(log_weights)
-    mean = weights @ u
-    variance = np.max(masses @ (drawn.u[ignored] - mean) ** 2 / (weights @ (u - mean) ** 2))
-    state.missed = bool(masses.sum() > _TOLERATED_MASS or variance > _TOLERATED_VARIANCE)
-    if state.missed and retry(work):
-        remember(work, Pooled(drawn.u, drawn.log_target, suspects))
-        cover(work, suspects, float(np.clip(masses.sum(), 0.05, 0.5)))
+    # More final draws reach thinner places. That is the remedy while it is cheaper than adapting further.
+    affordable = work.allowance(2 * state.evaluations - 4 * planned)
+    for doublings in range(int(math.log2(max(affordable / planned, 1))) + 1):
+        if yardstick.harm(probe, threshold + doublings * math.log(2)) <= 1:
+            state.min_draws = int(planned * 2**doublings) if doublings else 0
+            return
+    state.missed = True
+    if retry(work):
+        remember(work, probe)
+        cover(work, probe.components)
+
+
+def _suspects(
+    work: Workspace, yardstick: _Yardstick, u: np.ndarray, log_weights: np.ndarray, threshold: float, steps: int
+) -> Components | None:
+    """Components at the chains that end on a weight above the threshold, and at any mode that has been lost."""
+    components, rng = yardstick.components, work.rng()
+    capacity = work.capacity(components.size)
+    # Every component sends a chain, since a minor one may stand at the mouth of a long ridge.
+    centres = rng.permutation(components.mu)[: _CHAINS // 2]
+    starts = np.resize(np.concatenate([centres, u[np.argsort(-log_weights)[:_CHAINS]]]), (_CHAINS, components.dim))
+    factors = components.chol[components.owners(starts)]
+    numbers = map(work.array, (starts, factors, yardstick.log_evidence, threshold + math.log(10)))
+    proposal = components.proposal(capacity, work.problem.dtype)
+    ends, heights, widths = work.call(stages.scout, work.seed(), work.target, proposal, *numbers, np.int32(steps))
+    work.state.evaluations += _CHAINS * steps
+
+    chosen = rng.permutation(np.flatnonzero(heights > threshold))
+    found = Components.of(1, ends[chosen], factors[chosen] * widths[chosen, None, None], light_nu(components.dim) / 2)
+    if (lost := lost_modes(work, yardstick.log_evidence)) is not None:
+        found = lost.take(slice(capacity // 2)).joined(found, 0.5)
+    return found.take(slice(capacity)) if found.size else None
+
+
+def _probe(work: Workspace, yardstick: _Yardstick, suspects: Components, threshold: float) -> Pooled:
+    """Draws from the places that the proposal ignores. A poor fit to them could only understate their mass."""
+    pool: list[Pooled] = []
+    size = work.state.batch if work.state.level == 0 else work.round_size()
+    while True:
+        drawn = work.draw(suspects, max(work.allowance(size, _CHECK_SHARE), 1))
+        probe = Pooled(drawn.u, drawn.log_target, suspects)
+        size = work.round_size()
+        if len(pool) + 1 == _PROBE_ROUNDS or work.allowance(size, _CHECK_SHARE) < size:
+            return probe
+        if yardstick.harm(probe, threshold) < _TRACE * (1 + len(pool)) ** 2:
+            return probe
+        # The part of the target that the proposal does not supply, with a soft edge.
+        unsupplied = -np.logaddexp(0, 2 * (threshold - 1 - yardstick.shortfall(probe)))
+        pool.append(probe._replace(log_target=probe.log_target + unsupplied))
+        if (outcome := fit(work, suspects, pool)) is None:
+            return probe
+        suspects = outcome[0]
 
 
 def retry(work: Workspace) -> bool:
     """Go back to adapting, if there is room for that and for another final draw."""
     state, size = work.state, 2 * work.round_size()
     needed = int(size + 1.5 * work.problem.target_ess / max(state.history[-1].score.efficiency, 1e-9))
-    if work.allowance(size, ADAPTATION_SHARE) < size and work.allowance(needed) < needed:
+    if work.allowance(size, ADAPTATION_SHARE) < size and work.allowance(2 * needed) < 2 * needed:
         return False
     state.attempts += 1
     state.phase, state.stretch_start, state.finals = "adapt", len(state.history), []
-    if state.attempts > 1:
-        state.level = max(state.level, 1)
+    full = state.components.size > 0.9 * work.capacity()
+    if state.level < 2 and (full or state.attempts > 1 + 3 * state.level):
+        state.level += 1
     return True
 
 
-def cover(work: Workspace, additions: Components, share: float) -> None:
+def cover(work: Workspace, additions: Components) -> None:
     state = work.state
-    room = max(CAPACITIES[state.level], capacity_for(state.components.size + 4))
-    additions = additions.reduced(max(room // 4, 1))
-    state.components = state.components.reduced(room - additions.size).joined(additions, share)
+    room = work.capacity(work.num_modes() + 4)
+    additions = additions.reduced(max(room // 4, min(room - state.components.size, room // 2)))
+    state.components = state.components.reduced(room - additions.size).joined(additions, 0.1)
     refit(work)
-
-
-def seeded_at(components: Components, points: Float[np.ndarray, "n p"], widths: Float[np.ndarray, "n"]) -> Components:
-    """A component at each point, shaped like the one that is nearest."""
-    factors = components.chol[components.owners(points)] * widths[:, None, None]
-    return Components.of(1, points, factors, light_nu(components.dim) / 2)
-
-
-def _log_weights(work: Workspace, components: Components, u: np.ndarray, log_target: np.ndarray) -> np.ndarray:
-    proposal = components.proposal(capacity_for(components.size), work.problem.dtype)
-    pieces = np.resize(u, (math.ceil(len(u) / work.state.batch), work.state.batch, u.shape[1]))
-    log_q = np.concatenate([work.call(stages.log_proposal, proposal, piece) for piece in pieces])
-    return np.nan_to_num(log_target - log_q[: len(u)], nan=-np.inf, posinf=np.inf, neginf=-np.inf)
-
-
-def _scout(
-    work: Workspace, u: np.ndarray, log_weights: np.ndarray, log_evidence: float, threshold: float, steps: int
-) -> Components | None:
-    """Components at the chains that ended on a weight above the threshold."""
-    state, rng = work.state, work.rng()
-    components = state.components
-    modes = np.empty((0, components.dim))
-    if state.modes is not None:  # in case the adaptation has lost one
-        plausible = np.array(state.mode_log_masses) + components.dim / 2 * math.log(2 * math.pi) > log_evidence - 10
-        lost = state.modes.mu[plausible & (components.squared_distances(state.modes.mu).min(0) > 2 * components.dim + 4)]
-        modes = rng.permutation(lost)[: _CHAINS // 4]
-    heaviest = u[np.argsort(-log_weights)[: _CHAINS // 2]]
-    starts = np.concatenate([modes, heaviest, u[rng.choice(len(u), _CHAINS, p=normalised(log_weights))]])[:_CHAINS]
-
-    proposal = components.proposal(capacity_for(components.size), work.problem.dtype)
-    factors = components.chol[components.owners(starts)]
-    numbers = map(work.array, (starts, factors, log_evidence, threshold + math.log(10)))
-    ends, heights, widths = work.call(stages.scout, work.seed(), work.target, proposal, *numbers, np.int32(steps))
-    state.evaluations += _CHAINS * steps
-    above = np.flatnonzero(heights > threshold)
-    if len(above) == 0:
-        return None
-    chosen = above[rng.permutation(len(above))[: capacity_for(components.size)]]
-    suspects = Components.of(1, ends[chosen], factors[chosen] * widths[chosen, None, None], light_nu(components.dim) / 2)
-    return suspects if suspects.size else None

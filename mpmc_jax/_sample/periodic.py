@@ -12,7 +12,12 @@ _NEARBY = 0.05  # of the circle
 def reopen_circles(work: Workspace) -> bool:
     """Once, after a first fit: if a cut runs through the mass, move it to the emptiest place and begin again."""
     state, bounds = work.state, work.problem.bounds
-    if bounds is None or not np.any(bounds.periodic) or state.cut_chosen or work.allowance(3 * state.evaluations) < 3 * state.evaluations:
+    if (
+        bounds is None
+        or not np.any(bounds.periodic)
+        or state.cut_chosen
+        or work.allowance(3 * state.evaluations) < 3 * state.evaluations
+    ):
         return False
     state.cut_chosen = True
     drawn = work.draw(state.components, state.batch)

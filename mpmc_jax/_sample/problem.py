@@ -95,7 +95,9 @@ def _make_bounds(layout: Layout, bounds: Any, periodic: Any, start: np.ndarray) 
     if isinstance(bounds, jax.Array | np.ndarray) and bounds.ndim:
         bounds = list(np.asarray(bounds))
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
-        raise ValueError(f"bounds must be a pair (lower, upper), each a number or shaped like position; got {bounds!r:.80}")
+        raise ValueError(
+            f"bounds must be a pair (lower, upper), each a number or shaped like position; got {bounds!r:.80}"
+        )
     lower = layout.spread(bounds[0], "the lower of bounds", -math.inf).astype(start.dtype)
     upper = layout.spread(bounds[1], "the upper of bounds", math.inf).astype(start.dtype)
     wraps = layout.spread(periodic, "periodic", 0)
@@ -108,7 +110,9 @@ def _make_bounds(layout: Layout, bounds: Any, periodic: Any, start: np.ndarray) 
         raise ValueError(f"a periodic coordinate needs finite bounds; got {_first(wrong, layout, lower, upper)}")
     if (wrong := (start < lower) | (start > upper)).any():
         i = wrong.argmax()
-        raise ValueError(f"position must lie within bounds; got {_first(wrong, layout, start)}, outside [{lower[i]}, {upper[i]}]")
+        raise ValueError(
+            f"position must lie within bounds; got {_first(wrong, layout, start)}, outside [{lower[i]}, {upper[i]}]"
+        )
     if np.isinf(lower).all() and np.isinf(upper).all():
         return None
     cut = np.zeros_like(start)  # opposite the start

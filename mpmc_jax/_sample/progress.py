@@ -35,7 +35,11 @@ def progress_bar(wanted: bool | None, problem: Problem) -> Iterator[Callable[[St
             facts = [f"{state.evaluations:,} evaluations"]
             if state.finals or state.history:
                 score = Score.of(concatenate(state.finals)) if state.finals else state.history[-1].score
-                facts = [f"ESS {score.ess:,.0f}", f"log Z {score.log_evidence:.3f} ± {score.log_evidence_se:.3f}", *facts]
+                facts = [
+                    f"ESS {score.ess:,.0f}",
+                    f"log Z {score.log_evidence:.3f} ± {score.log_evidence_se:.3f}",
+                    *facts,
+                ]
                 bar.n = min(round(score.ess), bar.total) if state.finals else 0
             bar.set_description_str(f"{_STAGES[state.phase]:13}", refresh=False)
             bar.set_postfix_str(", ".join(facts))

@@ -11,7 +11,7 @@ from .._status import StopReason
 from . import stages
 from .components import Components
 from .state import normalised
-from .workspace import CAPACITIES, Workspace
+from .workspace import CAPACITIES, NEGLIGIBLE, Workspace
 
 LANES = 32
 _REGION_NU = 6.0
@@ -20,7 +20,8 @@ _SURVEY_LIMIT = 200_000
 _SEARCH_SHARE = 0.35  # of the budgets
 _SEARCH_FLOOR = 5000  # evaluations spent on further starts even when every start finds the same mode
 _PATIENCE = 96  # fruitless starts, for each mode found, before the search ends
-_NEGLIGIBLE = math.log(1e-6)
+_MAX_FAILURES = 3  # in one group of starts
+_MAX_FRUITLESS = 2048
 _NOISE_TOLERANCE = 0.1
 
 
@@ -105,19 +106,26 @@ def search(work: Workspace) -> None:
     starts = np.full((LANES, p), np.nan)
     starts[: len(state.starts)], state.starts = state.starts[:LANES], state.starts[LANES:]
     state.starts_used += LANES
-    ends, heights, calls = work.call(stages.climb, work.target, work.gradient, work.array(starts), width, np.int32(iterations))
+    ends, heights, calls = work.call(
+        stages.climb, work.target, work.gradient, work.array(starts), width, np.int32(iterations)
+    )
     state.evaluations += int(calls)
     ends, heights = np.nan_to_num(ends), np.array(heights)
     if state.modes is not None:
         heights[(state.modes.squared_distances(ends) < 1).any(0)] = -np.inf
-    while np.isfinite(heights).any():
+    failures = 0
+    while np.isfinite(heights).any() and failures < _MAX_FAILURES:
         rounds = (work.allowance(math.inf, _SEARCH_SHARE) - basin_cost(LANES)) // polish_cost(p, work.gradient)
         if rounds < 2:
             break
-        mode, explained = work.call(stages.settle, work.target, work.gradient, ends, heights, width, np.int32(min(rounds, 1000)))
+        mode, explained = work.call(
+            stages.settle, work.target, work.gradient, ends, heights, width, np.int32(min(rounds, 1000))
+        )
         state.evaluations += int(mode.calls)
         heights[heights.argmax()], heights[explained] = -np.inf, -np.inf
-        _record(work, mode.point, triangular(np.asarray(mode.axes, float), np), float(mode.log_density))
+        failures += not mode.converged
+        if mode.converged or state.modes is None:
+            _record(work, mode.point, triangular(np.asarray(mode.axes, float), np), float(mode.log_density))
     state.search_evaluations += state.evaluations - before
     return None
 
@@ -133,26 +141,25 @@ def _record(work: Workspace, point: np.ndarray, factor: np.ndarray, height: floa
             return
     state.modes = mode if state.modes is None else state.modes.joined(mode, 1 / (state.modes.size + 1))
     state.mode_log_masses = [*state.mode_log_masses, height + float(mode.log_volumes()[0])]
-    if state.mode_log_masses[-1] > max(state.mode_log_masses) + _NEGLIGIBLE:
+    if state.mode_log_masses[-1] > max(state.mode_log_masses) + NEGLIGIBLE:
         state.starts_at_last_find = state.starts_used
-
-
-def _significant(log_masses: list[float]) -> np.ndarray:
-    return np.array(log_masses) > max(log_masses, default=0) + _NEGLIGIBLE
 
 
 def _worth_searching(work: Workspace) -> bool:
     """Keep starting while modes keep turning up. The more there are, the smaller their basins."""
     state = work.state
-    count, fruitless = _significant(state.mode_log_masses).sum(), state.starts_used - state.starts_at_last_find
-    if state.starts_used == 0 or (state.given is not None and state.starts_used < 3 * LANES and state.search_evaluations < 2 * _SEARCH_FLOOR):
+    count, fruitless = work.num_modes(), state.starts_used - state.starts_at_last_find
+    if state.starts_used == 0 or (
+        state.given is not None and state.starts_used < 3 * LANES and state.search_evaluations < 2 * _SEARCH_FLOOR
+    ):
         return True
     if state.warm is not None and count <= state.warm.size:
         return False
-    if count > 1:
-        return fruitless < min(_PATIENCE * count, 50 * LANES) and count < CAPACITIES[-1]
     expected = state.search_evaluations * (1 + LANES / state.starts_used)
-    return fruitless < 2 * _PATIENCE and expected < _SEARCH_FLOOR
+    if count <= 1:
+        return fruitless < _MAX_FRUITLESS and expected < _SEARCH_FLOOR
+    patient = fruitless < _PATIENCE * count or expected < 4 * _SEARCH_FLOOR
+    return patient and fruitless < _MAX_FRUITLESS and count < CAPACITIES[-1]
 
 
 def _begin_adapting(work: Workspace) -> None:
@@ -164,7 +171,7 @@ def _begin_adapting(work: Workspace) -> None:
         return
     # Laplace's masses are rough, so every mode that might matter gets enough draws to be measured.
     masses = np.array(state.mode_log_masses)
-    best = np.argsort(-masses)[: min(np.sum(masses > masses.max() + 2 * _NEGLIGIBLE), CAPACITIES[-1])]
+    best = np.argsort(-masses)[: min(np.sum(masses > masses.max() + 2 * NEGLIGIBLE), CAPACITIES[-1])]
     tempered = normalised(masses[best] / 4)
     state.components = state.modes.take(best)._replace(alpha=0.8 * normalised(masses[best]) + 0.2 * tempered)
     if state.warm is not None:

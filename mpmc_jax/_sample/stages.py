@@ -14,12 +14,15 @@ from .._noise import Noise
 from .._proposal import Proposal, pooled_log_prob
 from .._result import diagnose
 from .._space import Bounds
-from .._step import adapt, draw_and_weigh
+from .._step import draw_and_weigh
+from .._tally import relative_weights
 from .._target import Faults, Target, check_gradient
 from .._tiles import gathered
-from .._update import UpdateRule
+from .._update import UpdateRule, refit
 from .._weights import tempering_exponent
 
+_TAIL_TILT = 0.7
+_SHORTFALL_RANGE = (-1.0, 5.0)  # of log(target / mixture)
 _SCOUT_ACCEPTANCE = 0.3
 _SCOUT_TILT = 1.5
 
@@ -54,22 +57,35 @@ def draw(
 
 @eqx.filter_jit
 def fit(
-    proposal: Proposal,
+    mixture: Mixture,
     sources: Proposal,
-    shares: Float[Array, "K"],
+    counts: Float[Array, "K"],
     u: Float[Array, "n p"],
     log_target: Float[Array, "n"],
     tempering: Float[Array, ""],
     shrinkage: Float[Array, ""],
     passes: Int[Array, ""],
     mesh: Mesh | None,
-) -> tuple[Mixture, Float[Array, "n"], Float[Array, ""]]:
-    """Adapt to several rounds at once: the mixture, the weights against all their `sources`, and the tempering."""
-    log_weights = log_target - pooled_log_prob(sources, shares, u, mesh)
+) -> tuple[Mixture, Float[Array, "n"]]:
+    """EM on several rounds at once, weighted against all their `sources`: the mixture, and the weights that it fits.
+
+    Plain EM minimises the KL divergence, which hardly notices a thin tail. Tilting each pass towards the points that
+    the mixture undersamples minimises a Rényi divergence instead, nearer to the variance of the weights.
+    """
+    log_weights = log_target - pooled_log_prob(sources, counts / counts.sum(), u, mesh)
     log_weights = gathered(jnp.where(jnp.isfinite(log_weights), log_weights, -jnp.inf), mesh)
     rule = UpdateRule(adapt_nu=True, shrinkage=shrinkage, full_nu_step=True)
-    mixture, _ = adapt(proposal, u, log_weights, None, rule, tempering, passes, mesh)
-    return mixture, log_weights, tempering_exponent(log_weights, tempering)
+    shift, relative = relative_weights(log_weights)
+    log_evidence = shift + jnp.log(relative.sum() / counts.sum())
+
+    def one_pass(_: Array, carry: tuple[Mixture, Array]) -> tuple[Mixture, Array]:
+        current = Proposal(carry[0])
+        shortfall = jnp.clip(log_target - current.log_prob(u, mesh) - log_evidence, *_SHORTFALL_RANGE)
+        tilted = jnp.where(jnp.isfinite(log_weights), log_weights + _TAIL_TILT * shortfall, -jnp.inf)
+        tilted = gathered(tempering_exponent(tilted, tempering) * (tilted - relative_weights(tilted)[0]), mesh)
+        return refit(current, u, tilted, None, rule, mesh)[0], tilted
+
+    return jax.lax.fori_loop(0, passes, one_pass, (mixture, log_weights))
 
 
 @eqx.filter_jit
@@ -138,12 +154,11 @@ def scout(
 def inspect(target: Target, point: Float[Array, "p"], gradient: bool | None) -> tuple[bool, bool, bool]:
     """Whether to use gradients, whether the target runs Python, and whether it skips padding. Known by tracing."""
     density = target.trace(point.dtype)
-    return check_gradient(gradient, lambda: _modes.has_gradient(density, point)), density.calls_host, density.is_blackbox
-
-
-@jax.jit
-def log_proposal(proposal: Proposal, u: Float[Array, "n p"]) -> Float[Array, "n"]:
-    return proposal.log_prob(u)
+    return (
+        check_gradient(gradient, lambda: _modes.has_gradient(density, point)),
+        density.calls_host,
+        density.is_blackbox,
+    )
 
 
 @eqx.filter_jit

@@ -96,6 +96,7 @@ class State:
 
     # Checks and the final draw
     attempts: int = 0
+    min_draws: int = 0  # so many are needed to reach the places where the mixture is thin
     checked: bool = False
     missed: bool = False
     finals: list[Round] = dataclasses.field(default_factory=list)

@@ -62,7 +62,9 @@ def _from_draws(state: State, problem: Problem, draws: Any, rng: np.random.Gener
     layout = problem.target.space.layout
     x = np.asarray(layout.flatten(draws, "initial"), float)
     if len(x) == 0 or not np.isfinite(x).all():
-        raise ValueError(f"initial must hold at least one draw, all finite; got {len(x)} with {np.sum(~np.isfinite(x))} bad values")
+        raise ValueError(
+            f"initial must hold at least one draw, all finite; got {len(x)} with {np.sum(~np.isfinite(x))} bad values"
+        )
     if problem.bounds is not None:
         outside = ((x < problem.bounds.lower) | (x > problem.bounds.upper)) & ~problem.bounds.periodic
         if strict and outside.any():

@@ -17,8 +17,10 @@ from .problem import Problem
 from .stages import Round
 from .state import State
 
-CAPACITIES = (8, 32, 128)  # components at each level of effort
-_ROUND_GROWTH = (1, 4, 8)
+CAPACITIES = (8, 32, 64, 128)  # components at each level of effort
+NEGLIGIBLE = math.log(1e-6)  # a mode's log mass, relative to the largest
+_ROUND_GROWTH = (1, 4, 6, 8)
+_MANY_DIMENSIONS = 27  # beyond this, a round has too few draws to fit as many components
 _RESERVE = 32  # evaluations that only the final draw may use
 _LARGE_BATCH = 64  # times the usual one, where very many draws are wanted
 _FIRST_TIMED_BATCH = 16
@@ -56,6 +58,15 @@ class Workspace:
     def seed(self) -> Any:
         return self.rng().integers(2**32, size=2, dtype=np.uint32)
 
+    def num_modes(self) -> int:
+        """Of those found, the ones that might hold any mass."""
+        masses = np.array(self.state.mode_log_masses)
+        return int(np.sum(masses > masses.max(initial=-np.inf) + NEGLIGIBLE))
+
+    def capacity(self, size: int = 1) -> int:
+        """The padded size of a mixture. It does not shrink with the mixture, which would compile again."""
+        return capacity_for(max(size, CAPACITIES[max(self.state.level - (self.problem.dim > _MANY_DIMENSIONS), 0)]))
+
     def round_size(self) -> int:
         usual = 1024 * max(2, math.ceil(self.problem.dim / 6)) * _ROUND_GROWTH[self.state.level]
         return self.state.batch * math.ceil(usual / 1024)
@@ -77,14 +88,14 @@ class Workspace:
     def call(self, stage: Callable, *inputs: Any, sharded: bool = False) -> Any:
         """Run a stage and bring its outputs to the host."""
         mesh = self.problem.mesh
-        outputs = jax.device_get(on_mesh(stage, mesh, *inputs, mesh) if sharded else stage(*inputs))
+        outputs = jax.device_get(on_mesh(stage, mesh, *inputs, mesh) if sharded else on_mesh(stage, None, *inputs))
         self._check_errors()
         return outputs
 
     def draw(self, components: Components, n: int, seed: Any = None, final: bool = False) -> Round:
         """n draws from the proposal that goes with the components, or fewer if time runs out, but never none."""
         state, parts = self.state, []
-        proposal = components.proposal(capacity_for(components.size), self.problem.dtype)
+        proposal = components.proposal(self.capacity(components.size), self.problem.dtype)
         while n > 0:
             size = state.batch * (_LARGE_BATCH if n >= 4 * _LARGE_BATCH * state.batch else 1)
             limit = max(self.allowance(min(n, size), final=final), min(n, 0 if parts else _RESERVE))
