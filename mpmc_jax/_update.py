@@ -43,7 +43,7 @@ def memberships(responsibilities: Float[Array, "D n"], labels: Int[Array, "n"] |
     """Rao-Blackwellised, rho_d(X) (the paper's equation 8); plain, the indicator 1{Z = d} (equation 12)."""
     if labels is None:
         return responsibilities
-    components = jnp.arange(len(responsibilities), dtype=labels.dtype)
+    components = np.arange(len(responsibilities), dtype=labels.dtype)
     return (labels[None] == components[:, None]).astype(responsibilities.dtype)
 
 

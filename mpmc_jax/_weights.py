@@ -4,6 +4,7 @@ import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ._tally import relative_weights
@@ -76,12 +77,16 @@ def pareto_k(
     excess = jnp.where(above, jnp.exp(tail) - jnp.exp(cutoff), 0)
     quartile = excess[(count - jnp.floor(count / 4 + 0.5)).astype(jnp.int32)]
 
-    grid = jnp.arange(30 + math.isqrt(size), dtype=dtype) + 0.5
-    rates = 1 / excess[0] + (1 - jnp.sqrt(len(grid) / grid)) / (3 * quartile)
+    grid = np.arange(30 + math.isqrt(size), dtype=dtype) + 0.5
+    rates = 1 / excess[0] + (1 - np.sqrt(len(grid) / grid)) / (3 * quartile)
     shapes = jnp.log1p(-rates[:, None] * excess[None]).sum(1) / count
     likelihood = count * (jnp.log(-rates / shapes) - shapes - 1)
     rate = jnp.sum(rates * jax.nn.softmax(jnp.where(jnp.isnan(likelihood), -jnp.inf, likelihood)))
     k = (jnp.log1p(-rate * excess).sum() + 5) / (count + 10)  # with a weak prior at 1/2
+
+    # A discrete target gives a tail of a few distinct values, which upsets that fit but not Hill's estimate.
+    distinct = jnp.sum(above & (tail > largest[1:] + resolution), dtype=dtype)
+    k = jnp.where(4 * distinct < count, jnp.minimum(k, jnp.where(above, tail - cutoff, 0).sum() / count), k)
 
     mostly_ties = (2 * count < used) & (-cutoff <= 4 * resolution)
     k = jnp.where(mostly_ties | ((count < _MIN_TAIL) & jnp.isfinite(cutoff)), 0, k)

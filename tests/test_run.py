@@ -103,6 +103,7 @@ def test_a_constant_moves_only_the_evidence(result, constant):
 @pytest.mark.parametrize(
     ("p", "nu", "dtype"), [(1, 5, np.float32), (2, None, np.float64), (2, None, np.float32), (7, 5, np.float64)]
 )
+@pytest.mark.slow
 def test_a_run_commutes_with_affine_maps(p, nu, dtype):
     """A triangular map takes each draw to the same draw, so whole runs agree up to rounding."""
     decades, reach = (12, 1e9) if dtype == np.float64 else (6, 30)
@@ -125,6 +126,7 @@ def test_a_run_commutes_with_affine_maps(p, nu, dtype):
         assert np.median(np.abs(back - np.asarray(here.samples))) < tolerance + 1 / N
 
 
+@pytest.mark.slow
 def test_error_bars_cover_the_truth():
     """Student-t components on a truncated normal, where the weights stay uneven however long they adapt."""
     runs, args = 1000, normal_args(edge=1.0)
@@ -186,6 +188,7 @@ def test_a_hundred_datasets_compile_once_and_leave_nothing_behind():
     assert len(jax.live_arrays()) <= arrays
 
 
+@pytest.mark.slow
 def test_jit_vmap_and_scan_agree_with_plain_calls():
     keys, means = jax.random.split(jax.random.key(0), 3), np.array([[0.0, 0], [1, -1], [-1, 2]])
 

@@ -75,6 +75,7 @@ def test_coordinates_too_coarse_for_the_target_are_unreliable(dtype, mean):
 
 
 @pytest.mark.parametrize("p", [1, 5])
+@pytest.mark.slow
 def test_a_gaussian_proposal_on_a_t2_target_is_unreliable(p):
     def t2(x):
         return -(2 + p) / 2 * jnp.log1p(x @ x / 2)

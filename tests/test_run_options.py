@@ -90,6 +90,7 @@ def test_shrinkage_counts_the_old_component_as_so_many_draws():
     assert_trees_close((updated.mu[0], updated.cov[0]), (mean, second - np.outer(mean, mean)))
 
 
+@pytest.mark.slow
 def test_the_safeguards_rescue_a_start_that_defeats_the_papers_algorithm():
     shape = {"mean": (20, -20), "chol": 0.1 * np.eye(2)}
     assert not run_normal(**shape).reliable
@@ -122,6 +123,7 @@ def test_no_steps_is_plain_importance_sampling():
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.slow
 def test_adapt_nu_recovers_four_degrees_of_freedom(dtype):
     def t4(x):
         return -3.5 * jnp.log1p(x @ x / 4)

@@ -140,9 +140,9 @@ def normalised_alpha(alpha: Float[Array, "*stack D"]) -> Float[Array, "*stack D"
 
 def choose_labels(noise: Noise, alpha: Float[Array, "D"]) -> Int[Array, "n"]:
     """The last live component whose interval starts below a uniform. Rounding can never pick a dead one."""
-    starts = jnp.where(alpha > 0, jnp.sum(jnp.tri(len(alpha), k=-1, dtype=alpha.dtype) * alpha[None], 1), 2)
+    starts = jnp.where(alpha > 0, jnp.sum(np.tri(len(alpha), k=-1, dtype=alpha.dtype) * alpha[None], 1), 2)
     reached = noise._label_uniform()[None] >= starts[:, None]
-    return jnp.where(reached, jnp.arange(len(alpha), dtype=jnp.int32)[:, None], 0).max(0)
+    return jnp.where(reached, np.arange(len(alpha), dtype=np.int32)[:, None], 0).max(0)
 
 
 def log_sum_exp(joint: Float[Array, "D n"]) -> tuple[Float[Array, "n"], Float[Array, "D n"]]:

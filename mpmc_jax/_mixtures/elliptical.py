@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.special import digamma, gammaln
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
@@ -70,7 +71,7 @@ class _Elliptical(Mixture):
         return Moments(jnp.ones_like(self.alpha), jnp.zeros_like(self.mu), self._identity())
 
     def _identity(self) -> Float[Array, "D p p"]:
-        return jnp.broadcast_to(jnp.eye(self.dim, dtype=self.chol.dtype), self.chol.shape)
+        return jnp.broadcast_to(np.eye(self.dim, dtype=self.chol.dtype), self.chol.shape)
 
     def _prepared(self) -> Self:
         if self._whitener is not None:
@@ -88,7 +89,7 @@ class _Elliptical(Mixture):
         return whitener
 
     def _usable(self) -> Bool[Array, "D"]:
-        triangular = (jnp.triu(self.chol, 1) == 0).all((1, 2))
+        triangular = (np.tri(self.dim, dtype=bool)[None] | (self.chol == 0)).all((1, 2))
         return super()._usable() & triangular & (_diagonal(self.chol) > 0).all(1)
 
     def _rounding(self) -> Float[Array, ""]:
@@ -115,7 +116,7 @@ class _Elliptical(Mixture):
 
 
 def _diagonal(matrices: Float[Array, "D p p"]) -> Float[Array, "D p"]:
-    return jnp.where(jnp.eye(matrices.shape[-1], dtype=bool)[None], matrices, 0).sum(-1)
+    return jnp.where(np.eye(matrices.shape[-1], dtype=bool)[None], matrices, 0).sum(-1)
 
 
 class GaussianMixture(_Elliptical):
