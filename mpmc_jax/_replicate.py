@@ -15,7 +15,7 @@ from ._inputs import as_keys
 from ._mixtures.base import Mixture, check_mixture
 from ._result import Result
 from ._run import Plan, execute, make_plan
-from ._tiles import automatic_mesh, by_platform, gathered, on_mesh, pad_rows, split_evenly
+from ._tiles import automatic_mesh, by_platform, gathered, localised, on_mesh, pad_rows, split_evenly
 
 _ACCELERATOR_BYTES = 2**29  # of the widest array, over all the replicates that run at once
 
@@ -81,7 +81,8 @@ def _replicate(keys: PRNGKeyArray, mixture: Mixture, plan: Plan, mesh: Mesh | No
 
     @jax.jit  # traced once, for both platforms
     def one(inputs: tuple[PRNGKeyArray, Mixture | None]) -> Result:
-        result = execute(inputs[0], eqx.combine(inputs[1] if stacked else arrays, static), plan)
+        start = eqx.combine(inputs[1] if stacked else localised(arrays), static)
+        result = execute(inputs[0], start, localised(plan))
         shell.append(eqx.filter(result, eqx.is_array, inverse=True))
         return eqx.filter(result, eqx.is_array)
 

@@ -107,6 +107,17 @@ def _converted(fn: Callable[..., T], mesh: Mesh, home: AbstractMesh, inputs: tup
     return copied_to(home, outputs)
 
 
+def localised(tree: T) -> T:
+    """Inside `shard_map`, closed-over arrays as the device's own. JAX 0.10 cannot index them as they are."""
+    here = jax.sharding.get_abstract_mesh()
+
+    def recast(leaf: Any) -> Any:
+        mesh = jax.typeof(leaf).sharding.mesh if isinstance(leaf, jax.Array) else here
+        return leaf if mesh.empty or mesh == here else jnp.copy(leaf)
+
+    return jax.tree.map(recast, tree) if here.manual_axes else tree
+
+
 def gathered(tree: T, mesh: Mesh | None) -> T:
     """A full copy on every device, so that every host can read it."""
     if mesh is None:

@@ -7,6 +7,8 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, PyTree
 
+from ._tiles import localised
+
 
 class Traced(eqx.Module):
     """Like `eqx.filter_closure_convert`, but it can be called with sharded arrays and inside `shard_map`.
@@ -23,7 +25,7 @@ class Traced(eqx.Module):
     def __init__(self, fn: Callable[[Array], PyTree], example: Array):
         def trace(x: Array) -> tuple[Any, Any]:
             # A fresh lambda, since JAX would otherwise hash `fn` and keep its tracers in a cache.
-            program, shapes = jax.make_jaxpr(lambda y: fn(y), return_shape=True)(x)
+            program, shapes = jax.make_jaxpr(lambda y: localised(fn)(y), return_shape=True)(x)
             return program, jax.tree.structure(shapes)
 
         first, outputs = trace(example)

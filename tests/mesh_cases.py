@@ -25,8 +25,10 @@ NUM_REPLICATES = 5
 
 
 def log_density(x, centre):
-    """With a loop, a product and a NaN region, which each take their own route through shard_map."""
-    squared = jax.lax.scan(lambda total, y: (total + y**2, None), jnp.zeros(()), np.eye(P) @ (x - centre))[0]
+    """With a loop, a product, a gather and a NaN region, which each take their own route through shard_map."""
+    squared = jax.lax.scan(
+        lambda total, y: (total + y**2, None), jnp.zeros(()), np.eye(P) @ (x - centre[np.arange(P)])
+    )[0]
     return jnp.where(x[0] < -2, jnp.nan, -0.5 * squared)
 
 
