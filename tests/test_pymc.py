@@ -81,6 +81,22 @@ def test_a_model_rebuilt_on_new_data_is_the_same_program_and_checks_its_paramete
     assert first({"sd": -2.0}, *data)[0] == -math.inf
 
 
+def test_a_regression_with_named_dimensions_has_the_right_density():
+    rng = np.random.default_rng(0)
+    x, beta, group = rng.normal(size=(5, 2)), rng.normal(size=2), np.array([0, 1, 1, 0, 1])
+    with pm.Model(coords={"column": ["a", "b"], "row": range(5)}) as model:
+        slopes = pm.MvNormal("slopes", np.zeros(2), np.eye(2) + 1, dims="column")
+        mean = pm.Data("x", x, dims=("row", "column")) @ slopes + slopes[pm.Data("group", group, dims="row")]
+        pm.Normal("y", mean, observed=Y, dims="row")
+    bridge = _PyMCModel(model)
+    program, data = separate(bridge.evaluate, {"slopes": beta})
+    exact = (
+        stats.multivariate_normal(cov=np.eye(2) + 1).logpdf(beta) + stats.norm.logpdf(Y, x @ beta + beta[group]).sum()
+    )
+    assert program({"slopes": beta}, *data)[0] == pytest.approx(exact)
+    assert bridge.draw_prior(jax.random.key(0), 3)["slopes"].shape == (3, 2)
+
+
 def test_discrete_variables_are_refused_by_name():
     with pm.Model() as model:
         pm.Normal("x", pm.Bernoulli("switch", 0.5))
