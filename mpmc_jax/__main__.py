@@ -102,18 +102,14 @@ def _compile(experiments: list[_Experiment], key: PRNGKeyArray) -> list[Callable
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    parser = _parser()
-    options, start = parser.parse_args(arguments), time.perf_counter()
+    options, start = _parser().parse_args(arguments), time.perf_counter()
     _use_every_core()
     jax.config.update("jax_enable_x64", options.precision == "float64")
     devices = jax.local_devices()
     print(f"Devices: {len(devices)} x {devices[0].device_kind}; JAX {jax.__version__}; {options.precision}", flush=True)
 
     experiments, key = list(_experiments(options)), jax.random.key(options.seed)
-    try:
-        programs = _compile(experiments, key)
-    except ValueError as error:  # sizes that cannot fit in memory
-        parser.error(str(error))
+    programs = _compile(experiments, key)
     print(f"Compiled everything in {time.perf_counter() - start:.1f} s", flush=True)
 
     for experiment, program in zip(experiments, programs, strict=True):

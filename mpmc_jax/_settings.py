@@ -69,11 +69,12 @@ class Settings(eqx.Module):
         if defensive is not None:
             check_mixture(defensive, "defensive")
             defensive._require_single("defensive")
-        if not callable(defensive_weight):
-            check_range(defensive_weight, "defensive_weight", 0, 1)
-            defensive_weight = defensive_weight if is_traced(defensive_weight) else np.asarray(defensive_weight, float)
+        weight: Any = defensive_weight
+        if not callable(weight):
+            check_range(weight, "defensive_weight", 0, 1)
+            weight = weight if is_traced(weight) else np.asarray(weight, float)
         self.defensive = defensive
-        self.defensive_weight = None if defensive is None else defensive_weight
+        self.defensive_weight = None if defensive is None else weight
         self.mesh = None if mesh is None else automatic_mesh(mesh)
         if focus is not None and not callable(focus):
             raise TypeError(f"focus must be a function of one sample; got {type(focus).__name__}")

@@ -164,7 +164,9 @@ class StudentTMixture(_Elliptical):
         return constant[:, None] - (self.nu + self.dim)[:, None] / 2 * jnp.log1p(self._relative_distance(x))
 
     def component_sample(self, noise: Noise, labels: Int[Array, "n"]) -> Float[Array, "n p"]:
-        return self._colour(noise.student_t(self.dim, self.nu.at[labels].get(mode="clip")), labels)
+        # A select, since under shard_map JAX 0.10 cannot index an array that comes from outside.
+        own = labels[None] == np.arange(self.num_components, dtype=labels.dtype)[:, None]
+        return self._colour(noise.student_t(self.dim, jnp.where(own, self.nu[:, None], 0).max(0)), labels)
 
     def statistics(self, x: Float[Array, "n p"], weights: Float[Array, "D n"]) -> Moments:
         distance = self._relative_distance(x)

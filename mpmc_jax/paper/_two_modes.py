@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from .. import GaussianMixture, replicate
+from .. import GaussianMixture, Mixture, replicate
 from ._common import positive, precision, split, text_table
 
 _DIM, _OFFSET, _START_VARIANCE, _DEFENSIVE_WEIGHT, _NUM_COMPONENTS = 10, 2.0, 5.0, 0.1, 3
@@ -131,9 +131,9 @@ def _table2(keys: PRNGKeyArray, num_runs: int, num_samples: int, num_steps: int,
     starts, q0 = two_modes_start(keys[0], num_runs, dtype), _mixture_of(_Q0, dtype)
     run_keys = jax.random.split(keys[1], num_runs)
 
-    def variant(rao_blackwell: bool, weight: Float[Array, ""]) -> GaussianMixture:
-        options = {"rao_blackwell": rao_blackwell, "defensive": q0, "defensive_weight": weight, "num_final_samples": 1}
-        return replicate(run_keys, two_modes, starts, num_samples, num_steps, **options).mixture
+    def variant(rao_blackwell: bool, weight: Float[Array, ""]) -> Mixture:
+        options: dict[str, Any] = {"rao_blackwell": rao_blackwell, "defensive": q0, "defensive_weight": weight}
+        return replicate(run_keys, two_modes, starts, num_samples, num_steps, num_final_samples=1, **options).mixture
 
     # A defensive weight of zero is no defence at all, so two compiled loops serve the four variants.
     weights = jnp.array([0, _DEFENSIVE_WEIGHT], dtype)
