@@ -1,6 +1,7 @@
 """Visit N draws a tile at a time, on one device or many, keeping only what can be added up."""
 
 import math
+import re
 from collections.abc import Callable
 from typing import Any, Protocol, Self, TypeVar
 
@@ -78,7 +79,7 @@ def _call_sharded(fn: Callable[..., T], mesh: Mesh, inputs: tuple) -> T:
     try:
         return _converted(fn, mesh, home, inputs)
     except ValueError as error:
-        if "should match the aval mesh" not in str(error):
+        if not re.search("should match the (aval )?mesh", str(error)):
             raise
         raise ValueError(
             "with mesh=, logdensity_fn cannot close over an array that was made under an explicit mesh. Pass it in args"
