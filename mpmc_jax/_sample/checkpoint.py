@@ -62,7 +62,8 @@ class Checkpoint:
         """`load` gives the result of a finished run, and the current mixture of an unfinished one."""
         assert self._latest is not None
         began, components = time.monotonic(), self._latest.components
-        progress = {"problem": self._description(), "state": vars(self._latest)}
+        budget = self._work.problem.max_evaluations
+        progress = {"problem": self._description(), "budget": budget, "state": vars(self._latest)}
         if jax.process_index() == 0:
             shown = components.mixture(components.size, self._work.problem.dtype) if result is None else result
             write(self._path, shown, progress)
@@ -107,7 +108,9 @@ class Checkpoint:
         if not self._gives_same_values(state):
             self._refuse("logdensity_fn or args gives other values")
         if state.phase == "done" and state.stop != StopReason.FAILURE:
-            state.phase = "draw"  # which ends at once, unless the target or a budget has been raised
+            # Drawing ends at once, unless the target or the budget has been raised. A larger budget may mend a check.
+            doubtful = state.missed or not state.checked
+            state.phase = "check" if doubtful and work.problem.max_evaluations > progress["budget"] else "draw"
         work.state = state
 
     def _refuse(self, reason: str) -> None:
