@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from ._mixtures.base import Mixture, choose_labels, log_sum_exp
 from ._noise import Noise
-from ._tiles import sweep
+from ._tiles import localised, sweep
 
 
 class Proposal(eqx.Module):
@@ -34,6 +34,7 @@ class Proposal(eqx.Module):
 
     def draw(self, noise: Noise) -> tuple[Float[Array, "n p"], Int[Array, "n"]]:
         """Points and their components. Labels from D upward belong to the defensive part."""
+        self = localised(self)
         labels = choose_labels(noise, self._alpha())
         size = self.mixture.num_components
         x = self.mixture.component_sample(noise, jnp.minimum(labels, size - 1))
@@ -45,6 +46,7 @@ class Proposal(eqx.Module):
 
     def assess(self, x: Float[Array, "n p"]) -> tuple[Float[Array, "n"], Float[Array, "D n"]]:
         """log q(x), and the responsibilities of the adapted components."""
+        self = localised(self)
         components = jnp.concatenate([part.component_log_prob(x) for part in self._parts()])
         log_q, responsibilities = log_sum_exp(components + jnp.log(self._alpha())[:, None])
         return log_q, responsibilities[: self.mixture.num_components]

@@ -110,15 +110,15 @@ def _suspects(
 def _probe(work: Workspace, yardstick: _Yardstick, suspects: Components, threshold: float) -> Pooled:
     """Draws from the places that the proposal ignores. A poor fit to them could only understate their mass."""
     pool: list[Pooled] = []
-    size = work.state.batch if work.state.level == 0 else work.round_size()
+    size, previous = work.state.batch if work.state.level == 0 else work.round_size(), 0.0
     while True:
         drawn = work.draw(suspects, max(work.allowance(size, _CHECK_SHARE), 1))
         probe = Pooled(drawn.u, drawn.log_target, suspects)
-        size = work.round_size()
-        if len(pool) + 1 == _PROBE_ROUNDS or work.allowance(size, _CHECK_SHARE) < size:
+        harm = yardstick.harm(probe, threshold)
+        harmless = harm < _TRACE or (harm < 0.5 and harm < 2 * previous)  # tiny, or small and no longer growing
+        if harmless or len(pool) + 1 == _PROBE_ROUNDS or work.allowance(size, _CHECK_SHARE) < size:
             return probe
-        if yardstick.harm(probe, threshold) < _TRACE * (1 + len(pool)) ** 2:
-            return probe
+        previous = harm
         # The part of the target that the proposal does not supply, with a soft edge.
         unsupplied = -np.logaddexp(0, 2 * (threshold - 1 - yardstick.shortfall(probe)))
         pool.append(probe._replace(log_target=probe.log_target + unsupplied))

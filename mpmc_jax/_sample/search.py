@@ -18,7 +18,7 @@ _REGION_NU = 6.0
 _SURVEY_ZOOMS = (1.0, 0.3, 0.1, 3.0, 0.03, 0.5, 10.0, 1e-2, 0.2, 1e2, 1e-3, 1e3, 1e-5, 1e5, 1e-8, 1e8)
 _SURVEY_LIMIT = 200_000
 _SEARCH_SHARE = 0.35  # of the budgets
-_SEARCH_FLOOR = 5000  # evaluations spent on further starts even when every start finds the same mode
+_SEARCH_FLOOR = 4000  # evaluations spent on further starts even when every start finds the same mode
 _PATIENCE = 96  # fruitless starts, for each mode found, before the search ends
 _MAX_FAILURES = 3  # in one group of starts
 _MAX_FRUITLESS = 2048
@@ -158,7 +158,7 @@ def _worth_searching(work: Workspace) -> bool:
     expected = state.search_evaluations * (1 + LANES / state.starts_used)
     if count <= 1:
         return fruitless < _MAX_FRUITLESS and expected < _SEARCH_FLOOR
-    patient = fruitless < _PATIENCE * count or expected < 4 * _SEARCH_FLOOR
+    patient = fruitless < _PATIENCE * count or expected < 5 * _SEARCH_FLOOR
     return patient and fruitless < _MAX_FRUITLESS and count < CAPACITIES[-1]
 
 
