@@ -22,6 +22,7 @@ _SEARCH_FLOOR = 4000  # evaluations spent on further starts even when every star
 _PATIENCE = 96  # fruitless starts, for each mode found, before the search ends
 _MAX_FAILURES = 3  # in one group of starts
 _MAX_FRUITLESS = 2048
+_QUEUE_LIMIT = 1024
 _NOISE_TOLERANCE = 0.1
 
 
@@ -63,7 +64,8 @@ def survey(work: Workspace) -> None:
             state.components, state.finals = zoomed, [drawn]
             state.phase, state.stop = "done", StopReason.FAILURE.value
             return
-    state.starts = np.concatenate([seeds, found])
+    state.starts, state.start_values = seeds, np.full(len(seeds), np.inf)
+    _queue(work, drawn)
     state.components = state.area = zoomed if len(found) > LANES else zoomed._replace(mu=zoomed.mu * 0 + found[0])
     if work.calls_host and work.allowance(2 * LANES) == 2 * LANES:
         seed = work.seed()
@@ -90,21 +92,14 @@ def _spread_out(points: Float[np.ndarray, "n p"], count: int) -> Float[np.ndarra
 def search(work: Workspace) -> None:
     """Climb from one group of starts, and keep the modes that are new."""
     state, p = work.state, work.problem.dim
-    assert state.starts is not None
     each = LANES * slope_cost(p, work.gradient)
     iterations = min(climb_iterations(p), work.allowance(math.inf, _SEARCH_SHARE) // (2 * each))
     if state.noisy or iterations < 2 or not _worth_searching(work):
         return _begin_adapting(work)
-    if len(state.starts) < LANES and state.starts_used:
-        drawn = work.draw(region(work), max(work.allowance(state.batch, _SEARCH_SHARE), 1))
-        state.starts = np.concatenate([state.starts, drawn.u[np.isfinite(drawn.log_target)]])
-        if len(state.starts) < LANES:
-            return _begin_adapting(work)
-        return None
-
     before, width = state.evaluations, work.array(np.diag(region(work).chol[0]))
-    starts = np.full((LANES, p), np.nan)
-    starts[: len(state.starts)], state.starts = state.starts[:LANES], state.starts[LANES:]
+    starts = _next_starts(work)
+    if state.starts_used and np.isnan(starts).any():  # the support is too small a part of the region to search it
+        return _begin_adapting(work)
     state.starts_used += LANES
     ends, heights, calls = work.call(
         stages.climb, work.target, work.gradient, work.array(starts), width, np.int32(iterations)
@@ -128,6 +123,34 @@ def search(work: Workspace) -> None:
             _record(work, mode.point, triangular(np.asarray(mode.axes, float), np), float(mode.log_density))
     state.search_evaluations += state.evaluations - before
     return None
+
+
+def _queue(work: Workspace, drawn: stages.Round) -> None:
+    state, alive = work.state, np.isfinite(drawn.log_target)
+    assert state.starts is not None and state.start_values is not None
+    state.starts = np.concatenate([state.starts[:_QUEUE_LIMIT], drawn.u[alive]])
+    state.start_values = np.concatenate([state.start_values[:_QUEUE_LIMIT], drawn.log_target[alive]])
+
+
+def _next_starts(work: Workspace) -> Float[np.ndarray, "LANES p"]:
+    """Half as they were drawn, and half the points whose density the known modes explain least. NaN if they run out.
+
+    One evaluation can show that a point lies in an unknown basin, where climbing from it would take dozens.
+    """
+    state = work.state
+    assert state.starts is not None and state.start_values is not None
+    scheduled = work.num_modes() > 1 or state.starts_used % (4 * LANES) == 0
+    if state.starts_used and (scheduled or len(state.starts) < LANES):
+        _queue(work, work.draw(region(work), max(work.allowance(state.batch, _SEARCH_SHARE), 1)))
+    order = np.arange(len(state.starts))
+    if state.modes is not None:
+        heights = np.array(state.mode_log_masses) - state.modes.log_volumes()
+        surprise = state.start_values - (heights[:, None] - state.modes.squared_distances(state.starts) / 2).max(0)
+        order[LANES // 2 :] = LANES // 2 + np.argsort(-surprise[LANES // 2 :], kind="stable")
+    starts = np.full((LANES, work.problem.dim), np.nan)
+    starts[: len(order)], rest = state.starts[order[:LANES]], np.sort(order[LANES:])
+    state.starts, state.start_values = state.starts[rest], state.start_values[rest]
+    return starts
 
 
 def _record(work: Workspace, point: np.ndarray, factor: np.ndarray, height: float) -> None:
@@ -164,7 +187,7 @@ def _worth_searching(work: Workspace) -> bool:
 
 def _begin_adapting(work: Workspace) -> None:
     state = work.state
-    state.phase, state.starts, state.stretch_start = "adapt", None, len(state.history)
+    state.phase, state.stretch_start, state.starts, state.start_values = "adapt", len(state.history), None, None
     if state.modes is None:
         state.components = state.warm or state.components
         state.phase = "adapt" if state.warm else "widen"

@@ -79,6 +79,7 @@ class State:
 
     # Mode search
     starts: Float[np.ndarray, "n p"] | None = None
+    start_values: Float[np.ndarray, "n"] | None = None  # their log densities; +inf for those that go first
     starts_used: int = 0
     starts_at_last_find: int = 0
     search_evaluations: int = 0
