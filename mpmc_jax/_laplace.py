@@ -51,7 +51,7 @@ def laplace(
     if not is_traced(centre) and not np.isfinite(centre).all():
         raise ValueError(f"position must be finite; got {position}")
     target = Target(logdensity_fn, args, Space(layout), batch_size=batch_size)
-    width = layout.widths(scale).astype(centre.dtype)
+    width: Any = layout.widths(scale).astype(centre.dtype)
     sizes = as_count(num_starts, "num_starts"), as_count(max_components, "max_components")
     with original_errors():
         return _laplace(as_key(key), target, centre, width, *sizes, gradient)

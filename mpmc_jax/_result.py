@@ -24,7 +24,7 @@ _SHOWN_ROWS = 12
 
 
 class Source(eqx.Module):
-    """Where draws came from: proposals stacked on a first axis, each one's share of the draws, and their coordinates."""
+    """Where draws came from: a stack of proposals, each one's share of the draws, and their coordinates."""
 
     proposals: Proposal | None  # None for draws that came from Markov kernels
     shares: Float[Array, "T"]
@@ -77,6 +77,7 @@ class Result(eqx.Module):
         """The estimate of E[h(X)] and its standard error, for a function of one sample. By default, the mean."""
 
         def one(samples: PyTree, log_weights: Array) -> tuple[PyTree, PyTree]:
+            structure: Any
             leaves, structure = jax.tree.flatten(samples if h is None else jax.vmap(h)(samples))
             means, errors = zip(*(_estimate(log_weights, leaf) for leaf in leaves), strict=True)
             return structure.unflatten(means), structure.unflatten(errors)
@@ -104,7 +105,8 @@ class Result(eqx.Module):
             return "Result(...)"
         if self.status.ndim:
             reliable = np.asarray(self.reliable)
-            return f"Result of {reliable.size} replicates, {reliable.sum()} reliable, {self.log_weights.shape[-1]:,} draws each"
+            draws = self.log_weights.shape[-1]
+            return f"Result of {reliable.size} replicates, {reliable.sum()} reliable, {draws:,} draws each"
         lines = [
             f"Result: {'reliable' if self.reliable else 'UNRELIABLE'}. {self.message}",
             f"log evidence {float(self.log_evidence):.4f} ± {float(self.log_evidence_se):.2g}",

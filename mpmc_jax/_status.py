@@ -40,7 +40,7 @@ class StopReason(enum.IntEnum):
 
 
 class UnreliableResultWarning(UserWarning):
-    """`sample` returned a result whose `reliable` is false."""
+    """A result whose `reliable` is false was returned by `sample`, or is being used."""
 
 
 def first_status(findings: dict[Status, Any]) -> Int[Array, ""]:
@@ -78,8 +78,8 @@ MESSAGES = {
         "Give every coordinate a proper prior or bounds."
     ),
     Status.HEAVY_TAILS: (
-        "The weights are heavy-tailed: Pareto k is {pareto_k:.2f}, {tail_sign}. The proposal's tails are too light, and "
-        "the error bars cannot be trusted. {tail_remedy}"
+        "The weights are heavy-tailed: Pareto k is {pareto_k:.2f}, {tail_sign}. The proposal's tails are too light, "
+        "and the error bars cannot be trusted. {tail_remedy}"
     ),
     Status.LOW_ESS: "The effective sample size is only {ess:,.0f}. {budget_remedy}",
     Status.BATCHES_DISAGREE: (
@@ -91,8 +91,8 @@ MESSAGES = {
     ),
     Status.NOISY_DENSITY: (
         "The log density gave different values at one point. The result is for the average of its exponential, which "
-        "is right if that is an unbiased estimate of the density. Otherwise noise of sd s adds s²/2 to the log evidence. "
-        "Fix the function's random seed, or reduce its noise."
+        "is right if that is an unbiased estimate of the density. Otherwise noise of sd s adds s²/2 to the log "
+        "evidence. Fix the function's random seed, or reduce its noise."
     ),
     Status.UNCHECKED: "Sampling stopped before the search for missed mass was finished. {budget_remedy}",
 }

@@ -31,7 +31,7 @@ def save(path: str | os.PathLike, obj: Result | State | Mixture) -> None:
 
 
 def load(path: str | os.PathLike, like: Any = None) -> Any:
-    """Read what `save` wrote, or the result so far from a checkpoint. Nothing that a file names is imported or run.
+    """Read what `save` wrote, or a checkpoint's result or mixture. Nothing that a file names is imported or run.
 
     With x64 off, float64 arrays stay NumPy arrays, with all their digits, and a warning says so.
 

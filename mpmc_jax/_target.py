@@ -36,12 +36,12 @@ class Faults(eqx.Module):
     points: Float[Array, "2 p"]
 
     @classmethod
-    def none(cls, p: int, dtype: Any) -> Self:
+    def none(cls, p: int, dtype: Any) -> "Faults":
         return cls(jnp.zeros(2, jnp.int32), jnp.zeros((2, p), dtype))
 
     @classmethod
-    def of(cls, u: Float[Array, "n p"], values: Float[Array, "n"], valid: Bool[Array, "n"]) -> Self:
-        def locate() -> Self:
+    def of(cls, u: Float[Array, "n p"], values: Float[Array, "n"], valid: Bool[Array, "n"]) -> "Faults":
+        def locate() -> Faults:
             found = valid[None] & jnp.stack([jnp.isnan(values), values == jnp.inf])
             return cls(found.sum(1, dtype=jnp.int32), u.T[:, found.argmax(1)].T)
 

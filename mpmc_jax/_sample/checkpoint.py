@@ -28,7 +28,8 @@ class Checkpoint:
     def __init__(self, path: Any, work: Workspace):
         if path is not None and not isinstance(path, str | os.PathLike):
             raise TypeError(f"checkpoint must be a file path; got {type(path).__name__}")
-        self._path, self._work = path, work
+        self._path: Any = path
+        self._work = work
         self._latest: State | None = None
         self._unsaved, self._next_save = False, 0.0
 

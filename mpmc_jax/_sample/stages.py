@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree, UInt32
 
@@ -28,13 +29,13 @@ _SCOUT_TILT = 1.5
 
 
 class Round(NamedTuple):
-    """Draws from one proposal."""
+    """Draws from one proposal, as the host sees them."""
 
-    u: Float[Array, "n p"]
-    log_target: Float[Array, "n"]
-    log_weights: Float[Array, "n"]
-    x: Float[Array, "n p"]  # flat, in the user's coordinates
-    log_density: Float[Array, "n"]
+    u: Float[np.ndarray, "n p"]
+    log_target: Float[np.ndarray, "n"]
+    log_weights: Float[np.ndarray, "n"]
+    x: Float[np.ndarray, "n p"]  # flat, in the user's coordinates
+    log_density: Float[np.ndarray, "n"]
     aux: PyTree
 
 
@@ -51,7 +52,7 @@ def draw(
     assert batch.draws is not None
     u, log_target, log_weights, _, aux = gathered(batch.draws, mesh)
     x, log_jacobian = jax.vmap(target.space.constrain)(jnp.concatenate([u, batch.faults.points]))
-    drawn = Round(u, log_target, log_weights, x[:size], log_target - log_jacobian[:size], aux)
+    drawn = Round._make((u, log_target, log_weights, x[:size], log_target - log_jacobian[:size], aux))
     return drawn, Faults(batch.faults.counts, x[size:])
 
 

@@ -59,6 +59,8 @@ class Step(NamedTuple):
 
 @dataclasses.dataclass
 class State:
+    """Its fields are part of the file format: give a new one a default, and keep the meaning of the rest."""
+
     seed: list[int]
     batch: int  # draws in one call of the drawing stage
     cut: Float[np.ndarray, "p"]

@@ -42,7 +42,9 @@ class Workspace:
         self._seconds_each = math.inf  # the least that an evaluation has taken, which leaves out compilation
         self._timed_calls = 0
         self.hurried = False  # the clock has changed a decision, so an unbroken run would differ from here on
-        self.gradient, self.calls_host, self.skips_padding = stages.inspect(self.target, problem.position, gradient)
+        self.gradient, self.calls_host, self.skips_padding = stages.inspect(
+            self.target, self.array(problem.position), gradient
+        )
 
     @property
     def target(self) -> Target:
@@ -94,7 +96,8 @@ class Workspace:
 
     def draw(self, components: Components, n: int, seed: Any = None, final: bool = False) -> Round:
         """n draws from the proposal that goes with the components, or fewer if time runs out, but never none."""
-        state, parts = self.state, []
+        state = self.state
+        parts: list[Round] = []
         proposal = components.proposal(self.capacity(components.size), self.problem.dtype)
         while n > 0:
             size = state.batch * (_LARGE_BATCH if n >= 4 * _LARGE_BATCH * state.batch else 1)
