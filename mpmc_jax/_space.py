@@ -39,7 +39,7 @@ class Layout(eqx.Module):
     def size(self) -> int:
         return sum(math.prod(shape) for shape in self.shapes)
 
-    def unflatten(self, flat: Float[Array, "*batch p"]) -> PyTree:
+    def unflatten(self, flat: Float[Array, "*batch p"] | Float[np.ndarray, "*batch p"]) -> PyTree:
         leaves, start = [], 0
         for shape in self.shapes:
             end = start + math.prod(shape)

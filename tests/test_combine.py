@@ -31,6 +31,7 @@ def assert_evidence(result, truth=0):
     assert abs(result.log_evidence - truth) < 4 * result.log_evidence_se
 
 
+@pytest.mark.slow
 def test_runs_that_found_different_modes_add_up_and_the_error_bars_cover():
     pooled = [mpmc.combine([around(2 * i), around(2 * i + 1, 40)]) for i in range(200)]
     assert all(result.reliable and result.num_evaluations == 2 * N for result in pooled)

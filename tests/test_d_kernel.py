@@ -45,6 +45,7 @@ def study(mean=0.0, height=0.0, steps=STEPS):
     return jax.vmap(one)(jax.random.split(jax.random.key(0), RUNS))
 
 
+@pytest.mark.slow
 def test_kernel_weights_reach_the_optimum_and_the_error_bars_cover():
     results = study(0.0, 0.0, STEPS)
     # In the limit, a move joins two independent draws of the target, so it is N(0, 2).
@@ -90,6 +91,7 @@ def test_bad_input_is_named():
         mpmc.d_kernel_pmc(0, jnp.sum, q, mpmc.BernoulliMixture([1], [[0.5]]))
 
 
+@pytest.mark.slow
 def test_weights_only_adaptation_reaches_the_optimum():
     mu, sd = np.array([-1.0, 1, 6]), np.array([1.2, 1, 1])
     keys, start = jax.random.split(jax.random.key(0), 20), normals(mu, sd)

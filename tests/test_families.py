@@ -52,6 +52,7 @@ def test_diagonal_update_is_the_weighted_mean_and_variance(scale, offset):
         np.testing.assert_allclose((q.sd[d] / scale) ** 2, np.diag(np.cov(x.T, aweights=weights[d], bias=True)), 1e-8)
 
 
+@pytest.mark.slow
 def test_diagonal_gaussian_in_500_dimensions():
     rng = np.random.default_rng(1)
     mean, sd = 0.2 * rng.normal(size=500), np.exp(0.1 * rng.normal(size=500))
@@ -117,6 +118,7 @@ def test_bernoulli_update_is_the_weighted_mean_and_never_loses_support():
     np.testing.assert_allclose(q.probs[0], [special.softmax(log_weights) @ x[:, 0], 0.01, 0.99], rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_tied_weights_are_not_mistaken_for_a_heavy_tail():
     def target(x):
         return x @ np.array([1.0, -2, 0.5, 0, 3]) + 2 * x[0] * x[1]

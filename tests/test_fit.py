@@ -71,6 +71,7 @@ def test_the_fit_follows_a_change_of_units():
     np.testing.assert_allclose(scaled.log_prob(x * scale + offset) + np.log(scale).sum(), plain.log_prob(x), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_student_t_fit_recovers_the_scale_matrix():
     shape = np.array([[4, 1, 0], [1, 1, 0], [0, 0, 0.25]])
     q = mpmc.fit_mixture(0, stats.multivariate_t([1, 2, 3], shape, df=2, seed=5).rvs(N), nu=2)
@@ -113,6 +114,7 @@ def test_awkward_draws_give_a_valid_mixture_that_covers_them(name, dtype, nu):
     assert np.isfinite(q.log_prob(x)).mean() > 0.9
 
 
+@pytest.mark.slow
 def test_thirty_distinct_points_in_fifty_dimensions():
     points = normal(8, n=30, p=50) * np.logspace(-6, 6, 50)
     alpha, mu, cov = live(mpmc.fit_mixture(0, np.repeat(points, 10, 0), max_components=3))

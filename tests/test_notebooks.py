@@ -1,5 +1,4 @@
 import json
-import os
 import sys
 import tempfile
 from pathlib import Path
@@ -17,7 +16,6 @@ def test_no_outputs_are_stored(path):
 
 
 @pytest.mark.slow
-@pytest.mark.skipif(bool(os.environ.get("MPMC_SKIP_NOTEBOOKS")), reason="MPMC_SKIP_NOTEBOOKS is set")
 @each_notebook
 def test_it_runs_and_draws(path, monkeypatch):
     for library in ("nbclient", "ipykernel", "matplotlib", "numpyro", "arviz"):

@@ -37,6 +37,7 @@ def result(model):
     return mpmc.sample_pymc(0, model)
 
 
+@pytest.mark.versioned
 def test_sites_and_evidence_match_the_closed_form(result):
     log_evidence, means = conjugate_model(Y, COUNTS)
     assert_evidence(result, log_evidence)

@@ -37,6 +37,7 @@ def test_pytrees_bounds_and_aux():
     np.testing.assert_allclose(result.log_density, jax.vmap(logdensity)(result.samples)[0], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_loose_forms_give_the_same_result_and_new_data_compiles_nothing():
     y = [1.0, 2.0, 4.0]
     clean = mpmc.sample(jax.random.key(3), normal_mean, jnp.zeros(()), (jnp.array(y),))
@@ -63,6 +64,7 @@ def test_loose_forms_give_the_same_result_and_new_data_compiles_nothing():
 
 
 @pytest.mark.parametrize("budget", [100, 777, 3000])
+@pytest.mark.slow
 def test_max_evaluations_is_never_exceeded(budget):
     with pytest.warns(mpmc.UnreliableResultWarning, match="Raise max_evaluations"):
         result = sample_shape("gaussian", *UNIT, max_evaluations=budget)
@@ -221,6 +223,7 @@ def test_sample_refuses_to_be_traced():
         jax.jit(lambda key: mpmc.sample(key, any_shape, np.zeros(2), shape_args("ridge")))(jax.random.key(0))
 
 
+@pytest.mark.slow
 def test_laplace_is_exact_for_gaussian_modes():
     search = {"scale": 4.0, "num_starts": 128}  # the narrow mode's basin holds about one start in ten
     mixture = mpmc.laplace(0, any_shape, np.zeros(2), shape_args("unequal_modes"), **search)

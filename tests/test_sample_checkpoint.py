@@ -1,7 +1,6 @@
 """`checkpoint=`: resuming, extending, and refusing."""
 
 import shutil
-import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -14,6 +13,7 @@ import mpmc_jax as mpmc
 from mpmc_jax._sample import driver
 
 HERE = Path(__file__).parent
+pytestmark = pytest.mark.slow
 
 
 def interrupt_in(phase, monkeypatch):
@@ -22,7 +22,7 @@ def interrupt_in(phase, monkeypatch):
 
     def interrupted(work):
         original(work)
-        signal.raise_signal(signal.SIGINT)
+        raise KeyboardInterrupt
 
     monkeypatch.setitem(driver._PHASES, phase, interrupted)
 
@@ -51,7 +51,6 @@ def test_an_interrupted_run_resumes_to_the_same_result(phase, unbroken, tmp_path
     assert_same(mpmc.load(path), unbroken)
 
 
-@pytest.mark.slow
 def test_a_new_process_resumes(unbroken, tmp_path, monkeypatch):
     interrupt_in("check", monkeypatch)
     with pytest.raises(KeyboardInterrupt):

@@ -66,6 +66,7 @@ def test_a_constant_moves_only_the_evidence(constant):
     np.testing.assert_allclose(moved.samples, plain.samples, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_error_bars_cover():
     runs = [sample_shape("unequal_modes", key=seed, target_ess=2000) for seed in range(60)]
     z = np.array([run.log_evidence / run.log_evidence_se for run in runs])
@@ -102,11 +103,13 @@ def test_an_improper_target_stops_at_its_budget():
 
 
 @pytest.mark.parametrize(("centre", "position"), [((0, 0), (0, 0)), ((0, 0), (0.6, -0.7)), ((0.5, 0.3), (0, 0))])
+@pytest.mark.slow
 def test_a_speck_of_support(centre, position):
     result = sample_shape("disc", *centre, position=position, bounds=(-1, 1))
     assert_solved(result, math.log(math.pi * 0.02**2 / 4), None, centre)
 
 
+@pytest.mark.slow
 def test_mass_against_a_bound():
     assert_solved(sample_shape("beta", 0.5, 3, position=(0.5, 0.5), bounds=(0, 1)), 0, None, [1 / 7] * 2)
     one_sided = sample_shape("exponential", bounds=([0, -np.inf], [np.inf, 0]))  # and the start is on both bounds
@@ -114,12 +117,14 @@ def test_mass_against_a_bound():
     assert (one_sided.samples * np.array([1, -1]) > 0).all()
 
 
+@pytest.mark.slow
 def test_mass_nearer_a_bound_than_floating_point_reaches():
     result = unreliable("beta", 0.1, 0.1, position=(0.5, 0.5), bounds=(0, 1), match="closer to a bound")
     assert not np.isnan(result.log_weights).any()
 
 
 @pytest.mark.parametrize(("concentration", "start"), [(50, 0), (50, np.pi), (0, 1), (2, 2 * np.pi)])
+@pytest.mark.slow
 def test_periodic(concentration, start):
     result = sample_shape("von_mises", concentration, position=(start, 0), **CIRCLE)
     resultant = special.i1e(concentration) / special.i0e(concentration)

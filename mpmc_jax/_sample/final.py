@@ -128,7 +128,7 @@ def assemble(work: Workspace) -> Result:
     proposals = jax.tree.map(lambda leaf: leaf[None], components.proposal(components.size, dtype))
     size = max((step.components.size for step in state.history), default=components.size)
     mixtures = [one.mixture(size, dtype) for one in [step.components for step in state.history] or [components]]
-    scores = np.array([step.score[1:] for step in state.history], dtype).reshape(-1, len(Score._fields) - 1)
+    scores: Any = np.array([step.score[1:] for step in state.history], dtype).reshape(-1, len(Score._fields) - 1)
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves)[: len(scores)], *mixtures)
     history = StepInfo(**dict(zip(Score._fields[1:], scores.T, strict=True)), mixture=stacked)
     fields: dict[str, Any] = verdict(work) | {
