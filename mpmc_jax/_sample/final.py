@@ -79,7 +79,18 @@ def verdict(work: Workspace) -> dict[str, Any]:
     failed = {code for code, found in findings.items() if found and code != Status.OK}
     if state.noisy:  # it explains heavy tails and a low ESS
         failed -= {Status.HEAVY_TAILS, Status.LOW_ESS, Status.BATCHES_DISAGREE}
-    return fields | {"status": np.int32(min(failed, default=Status.OK))}
+    error = math.hypot(fields["log_evidence_se"], _unseen_tail(drawn, float(fields["pareto_k"])))
+    return fields | {"status": np.int32(min(failed, default=Status.OK)), "log_evidence_se": work.array(error)}
+
+
+def _unseen_tail(drawn: Round, k: float) -> float:
+    """The share of the mass that a Pareto tail holds beyond the largest draw.
+
+    Above k = 1/2 the weights' own variance understates the error by about this much.
+    """
+    if not 0.5 < k < math.inf:
+        return 0.0
+    return float(normalised(drawn.log_weights).max()) * k / max(1 - k, 0.1)
 
 
 def _findings(work: Workspace, drawn: Round, fields: dict[str, Any]) -> dict[Status, Any]:
