@@ -68,7 +68,7 @@ def main():
     arguments = parser(__doc__)
     arguments.add_argument("--samples", type=count, nargs="+", default=[10**7, 10**8], help="draws in the large step")
     arguments.add_argument("--rows", type=count, default=10**5, help="data rows, and draws, of the likelihood")
-    arguments.add_argument("--batch-size", type=count, default=8, help="tried beside the default")
+    arguments.add_argument("--batch-size", type=count, default=100, help="tried beside the default")
     options = arguments.parse_args()
     configure()
     report = Report("large_n", options)

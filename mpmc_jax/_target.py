@@ -19,6 +19,7 @@ from ._traced import Traced
 # Sizes, in numbers, of the largest array that one batch of evaluations makes.
 _CPU_BATCH_NUMBERS = 2**16
 _BATCH_NUMBERS_LIMIT = 2**25
+_CPU_UNCACHED_WIDTH = 2**14
 _CPU_MIN_BATCH = 32  # below this, products with the data run at the speed of memory
 
 _NOT_TRACEABLE = (
@@ -178,8 +179,18 @@ class Density(eqx.Module):
 
         widest = self.widest
         accelerator = self.batch_size or max(_BATCH_NUMBERS_LIMIT // widest, 1)
-        cpu = self.batch_size or min(max(_CPU_BATCH_NUMBERS // widest, _CPU_MIN_BATCH), accelerator)
+        cpu = self.batch_size or _cpu_batch(widest)
         return by_platform(in_batches, split_evenly(n, cpu), split_evenly(n, accelerator))
+
+
+def _cpu_batch(widest: int) -> int:
+    """A batch that stays in the cache or, where none can, one whose arrays are too large for malloc's heap.
+
+    Between the two, XLA's scratch arrays can fragment the heap by gigabytes when there are several CPU devices.
+    """
+    if widest < _CPU_UNCACHED_WIDTH:
+        return max(_CPU_BATCH_NUMBERS // widest, _CPU_MIN_BATCH)
+    return max(_BATCH_NUMBERS_LIMIT // 2 // widest, 1)
 
 
 def _equations(jaxpr: Any) -> Iterator[Any]:

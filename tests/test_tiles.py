@@ -127,7 +127,8 @@ def test_the_default_batch_fits_under_replicate_and_vmap():
         return jax.vmap(lambda own: mpmc.replicate(own, logistic, start(5, np.float32), 10**5, 2, (rows,)))(keys)
 
     results = 4 * 3 * 10**5 * 7 * 4
-    assert compiled_bytes(program, jax.random.split(KEY, (4, 3)), ROWS) < 3 * results + 4 * 64 * MIB
+    batch = 3 * 2**24 * 4  # a default batch has 2²⁴ numbers in each array, and log_sigmoid keeps up to three
+    assert compiled_bytes(program, jax.random.split(KEY, (4, 3)), ROWS) < 3 * results + 4 * batch
 
 
 @pytest.mark.parametrize(("n", "limit"), [(1, 5), (5, 5), (6, 5), (1009, 64), (2**31 - 1, 1024)])
