@@ -7,13 +7,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from ._inputs import as_count
-from ._integrations._optional import require
+from ._base.inputs import as_count
+from ._base.optional import require
 from ._mixtures.diagonal import DiagonalGaussianMixture
 from ._mixtures.elliptical import GaussianMixture, StudentTMixture
-from ._result import Result
-from ._space import SiteSpace
-from ._summary import host_weights, named_columns
+from ._results.result import Result, check_result
+from ._results.summary import host_weights, named_columns
+from ._targets.space import SiteSpace
 
 __all__ = ["component_paths", "corner", "cumulated_weights", "history", "study_outcomes"]
 
@@ -36,7 +36,7 @@ def corner(result: Result, names: Sequence[str | int] | None = None, *, ellipses
             are none on periodic coordinates, derived quantities or a model's sites, or for a family without a centre.
         bins: along each axis.
     """
-    _check_result(result, "corner")
+    check_result(result, single_for="corner")
     bins = as_count(bins, "bins", minimum=2)
     alive, weights = host_weights(result.log_weights, "plot")
     columns = dict(named_columns(result.samples, result.aux))
@@ -76,7 +76,7 @@ def corner(result: Result, names: Sequence[str | int] | None = None, *, ellipses
 
 def history(result: Result) -> Any:
     """Perplexity, ESS and log Z by step, with two standard errors on log Z. Replicates get one line each."""
-    _check_result(result)
+    check_result(result)
     steps, info, single = _steps(result), result.history, result.status.ndim == 0
     figure, axes = _subplots(3, 1, figsize=(6, 5.5), sharex=True)
     style = {"marker": "."} if single else {"linewidth": 0.7, "alpha": 0.4}
@@ -110,7 +110,7 @@ def component_paths(result: Result, pairs: Sequence[tuple[int, int]] | None = No
         pairs: the coordinates of each panel, by number. By default, up to four pairs of neighbours.
         variances: show the diagonal of each Sigma in place of the mean.
     """
-    _check_result(result, "component_paths")
+    check_result(result, single_for="component_paths")
     if not isinstance(result.mixture, _LOCATED):
         raise TypeError(f"result must have Gaussian or Student-t components; got a {type(result.mixture).__name__}")
     steps, p = _steps(result), result.mixture.dim
@@ -143,7 +143,7 @@ def component_paths(result: Result, pairs: Sequence[tuple[int, int]] | None = No
 
 def cumulated_weights(result: Result) -> Any:
     """The components' weights, stacked, above the estimate of E[log q], as in the paper's figures 3 and 5."""
-    _check_result(result, "cumulated_weights")
+    check_result(result, single_for="cumulated_weights")
     steps, alpha = _steps(result), np.asarray(result.history.mixture.alpha, float)
     live, colours = zip(*_live_components(alpha), strict=True)
     figure, axes = _subplots(2, 1, figsize=(6, 4.5), sharex=True)
@@ -194,13 +194,6 @@ def _explain_corner(figure: Any) -> None:
     if any(ax.lines for ax in figure.axes):
         handles.append(Line2D([], [], color=_ACCENT, linewidth=1, label="mixture components"))
     figure.legend(handles=handles, frameon=False, loc="upper right", bbox_to_anchor=(0.99, 0.9))
-
-
-def _check_result(result: Any, single_for: str | None = None) -> None:
-    if not isinstance(result, Result):
-        raise TypeError(f"result must be a Result; got {type(result).__name__}")
-    if single_for:
-        result._require_single(single_for)
 
 
 def _steps(result: Result) -> np.ndarray:
@@ -309,11 +302,6 @@ def _outlines(result: Result, i: int, j: int) -> list[tuple[float, np.ndarray]]:
         circle = math.sqrt(squared_radius) * np.stack([np.cos(angles), np.sin(angles)])[: len(lengths)]
         curve = mu[d, [i, j], None] + (directions * lengths) @ circle
         if bounds is not None:  # they act on each coordinate alone, so the bent curve holds the same mass
-            curve = np.asarray(_constrain_curve(bounds, curve))
+            curve = bounds.constrain(curve.T)[0].T
         outlines.append((float(alpha[d] / alpha.max()), curve))
     return outlines
-
-
-@jax.jit
-def _constrain_curve(bounds: Any, curve: Any) -> Any:
-    return jax.vmap(bounds.constrain, 1, 1)(curve)[0]

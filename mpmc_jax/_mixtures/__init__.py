@@ -1,1 +1,1 @@
-"""Component families. They know nothing of targets."""
+"""The families, and how a mixture is fitted to a weighted sample. Nothing here knows of targets."""

@@ -1,7 +1,6 @@
 """The interface that every family implements, and what all mixtures share."""
 
 import abc
-import copy
 from typing import Any, Self
 
 import equinox as eqx
@@ -10,9 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from .._inputs import as_array, as_count, as_key, is_traced
-from .._noise import Noise
-from .._tiles import sweep
+from .._base.arrays import constant, namespace
+from .._base.inputs import as_array, as_count, as_key, is_traced
+from .._base.noise import Noise
+from .._base.tiles import sweep
+
+_ARITHMETIC = {"alpha", "mu", "chol", "nu", "dim", "component_log_prob", "component_sample", "statistics", "m_step"}
 
 
 class Mixture(eqx.Module):
@@ -24,6 +26,10 @@ class Mixture(eqx.Module):
     """
 
     alpha: Float[Array, "D"]
+
+    def __getattribute__(self, name: str) -> Any:
+        # As in `Module`, for what `sample` calls on each tile. The methods that users pass around stay pytrees.
+        return (object if name[0] == "_" or name in _ARITHMETIC else eqx.Module).__getattribute__(self, name)
 
     @abc.abstractmethod
     def component_log_prob(self, x: Float[Array, "n p"]) -> Float[Array, "D n"]:
@@ -91,10 +97,15 @@ class Mixture(eqx.Module):
         """The same mixture, with anything cached that would otherwise be recomputed for each tile."""
         return self
 
+    def _near(self, x: Float[Array, "n p"]) -> Self:
+        """The same mixture, holding whatever `component_log_prob` and `statistics` would both compute from this x."""
+        return self
+
     def _usable(self) -> Bool[Array, "D"]:
         """Which components have valid parameters."""
+        xp = namespace(self.alpha)
         leaves = jax.tree.leaves(eqx.filter(self, eqx.is_inexact_array))
-        return jnp.stack([jnp.isfinite(leaf).reshape(len(leaf), -1).all(1) for leaf in leaves]).all(0)
+        return xp.stack([xp.isfinite(leaf).reshape(len(leaf), -1).all(1) for leaf in leaves]).all(0)
 
     def _rounding(self) -> Float[Array, ""]:
         """About how much the log density is blurred, in nats, by rounding the draws to floating point."""
@@ -105,15 +116,7 @@ class Mixture(eqx.Module):
         return self.num_components * self.dim
 
 
-def replace(module: Any, **fields: Any) -> Any:
-    """A copy with some fields changed, skipping the constructor's checks."""
-    changed = copy.copy(module)
-    for name, value in fields.items():
-        object.__setattr__(changed, name, value)
-    return changed
-
-
-def check_mixture(mixture: Any, name: str) -> None:
+def check_mixture(mixture: Any, name: str, single_for: str | None = None) -> None:
     if not isinstance(mixture, Mixture):
         raise TypeError(f"{name} must be a mixture, such as a GaussianMixture; got {type(mixture).__name__}")
     for path, leaf in jax.tree.leaves_with_path(mixture):
@@ -122,6 +125,8 @@ def check_mixture(mixture: Any, name: str) -> None:
                 f"{name}{jax.tree_util.keystr(path)} must start with alpha's shape {mixture.alpha.shape}, "
                 f"one entry for each component; got shape {leaf.shape}"
             )
+    if single_for:
+        mixture._require_single(single_for)
 
 
 def is_valid(mixture: Mixture) -> Bool[Array, ""]:
@@ -140,19 +145,21 @@ def normalised_alpha(alpha: Float[Array, "*stack D"]) -> Float[Array, "*stack D"
 
 def choose_labels(noise: Noise, alpha: Float[Array, "D"]) -> Int[Array, "n"]:
     """The last live component whose interval starts below a uniform. Rounding can never pick a dead one."""
-    starts = jnp.where(alpha > 0, jnp.sum(np.tri(len(alpha), k=-1, dtype=alpha.dtype) * alpha[None], 1), 2)
+    xp = namespace(alpha, noise._key)
+    starts = xp.where(alpha > 0, xp.sum(np.tri(len(alpha), k=-1, dtype=alpha.dtype) * alpha[None], 1), 2)
     reached = noise._label_uniform()[None] >= starts[:, None]
-    return jnp.where(reached, np.arange(len(alpha), dtype=np.int32)[:, None], 0).max(0)
+    return xp.where(reached, np.arange(len(alpha), dtype=np.int32)[:, None], 0).max(0)
 
 
 def log_sum_exp(joint: Float[Array, "D n"]) -> tuple[Float[Array, "n"], Float[Array, "D n"]]:
     """From log(alpha_d q_d), the mixture's log density and the responsibilities rho_d (the paper's equation 7)."""
+    xp = namespace(joint)
     if len(joint) == 1:
-        return joint[0], jnp.ones_like(joint)
-    peak = jax.lax.stop_gradient(jnp.maximum(joint.max(0), jnp.finfo(joint.dtype).min))
-    shares = jnp.exp(joint - peak[None])
+        return joint[0], xp.ones_like(joint)
+    peak = constant(xp.maximum(joint.max(0), np.finfo(joint.dtype).min))
+    shares = xp.exp(joint - peak[None])
     total = shares.sum(0)
-    return peak + jnp.log(total), shares * (1 / jnp.maximum(total, 1))[None]
+    return peak + xp.log(total), shares * (1 / xp.maximum(total, 1))[None]
 
 
 @eqx.filter_jit

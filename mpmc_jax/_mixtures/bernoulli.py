@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._inputs import as_floats, float_dtype, is_traced
-from .._noise import Noise
-from .base import Mixture, normalised_alpha, replace
+from .._base.inputs import as_floats, float_dtype, is_traced
+from .._base.modules import replace
+from .._base.noise import Noise
+from .base import Mixture, normalised_alpha
 from .diagonal import DiagonalGaussianMixture
 from .elliptical import GaussianMixture, StudentTMixture
 from .parameters import check_locations, common_stack

@@ -8,17 +8,16 @@ matrix product, since XLA runs one wide product much faster than a batch of smal
 import math
 from typing import Any, NamedTuple, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
-from jax.scipy.special import digamma, gammaln
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .._noise import Noise
-from .base import Mixture, replace
+from .._base.arrays import cholesky, constant, diagonal, matmul, namespace, repeat, solve_lower, special
+from .._base.modules import replace
+from .._base.noise import Noise
+from .base import Mixture
 from .parameters import cholesky_of, elliptical_parameters
-from .products import colour, whitened_length, whitened_moments
+from .products import colour, squared_length, whiten, whitened_moments
 
 NU_RANGE = (0.1, 1000.0)
 
@@ -32,14 +31,26 @@ class Moments(NamedTuple):
     tail: Float[Array, "D"] | None = None
 
 
+class _Whitened(NamedTuple):
+    x: Float[Array, "n p"]
+    centred: Float[Array, "p n"]
+    bands: list[Float[Array, "rows D n"]]
+    squared_distance: Float[Array, "D n"]
+
+
 class _Whitener(NamedTuple):
     """y = matrix · (x − centre, 1) for every component at once."""
 
     centre: Float[Array, "p"]
     matrix: Float[Array, "p D p+1"]
+    held: _Whitened | None = None  # XLA would find the repeats for itself, but NumPy must be told
 
-    def centred(self, x: Float[Array, "n p"]) -> Float[Array, "p n"]:
-        return x.T - self.centre[:, None]
+    def __call__(self, x: Float[Array, "n p"]) -> _Whitened:
+        if self.held is not None and self.held.x is x:
+            return self.held
+        centred = x.T - self.centre[:, None]
+        bands = whiten(self.matrix, centred)
+        return _Whitened(x, centred, bands, squared_length(bands))
 
 
 class _Elliptical(Mixture):
@@ -59,29 +70,35 @@ class _Elliptical(Mixture):
     def m_step(self, means: Moments) -> Self:
         """The paper's updates of mu and Sigma (sections 3.1 and 4.2), in whitened coordinates."""
         shift = means.first / means.zeroth[:, None]
-        factor = jnp.linalg.cholesky(means.second - means.first[:, :, None] * shift[:, None, :])
+        factor = cholesky(means.second - means.first[:, :, None] * shift[:, None, :])
         # A pivot that is no larger than the rounding error of that subtraction means a singular matrix.
-        rounding = 8 * jnp.finfo(factor.dtype).eps * _diagonal(means.second)
-        definite = (_diagonal(factor) ** 2 > rounding).all(1)
-        mu = self.mu + jnp.einsum("dij,dj->di", self.chol, shift, precision="highest")
-        chol = jnp.matmul(self.chol, factor, precision="highest")
-        return replace(self, mu=mu, chol=jnp.where(definite[:, None, None], chol, jnp.nan))
+        rounding = 8 * np.finfo(factor.dtype).eps * diagonal(means.second)
+        definite = (diagonal(factor) ** 2 > rounding).all(1)
+        mu = self.mu + matmul(self.chol, shift[:, :, None])[:, :, 0]
+        chol = matmul(self.chol, factor)
+        return replace(self, mu=mu, chol=namespace(means.first).where(definite[:, None, None], chol, np.nan))
 
     def expected_statistics(self) -> Moments:
-        return Moments(jnp.ones_like(self.alpha), jnp.zeros_like(self.mu), self._identity())
+        xp = namespace(self.alpha)
+        return Moments(xp.ones_like(self.alpha), xp.zeros_like(self.mu), self._identity())
 
     def _identity(self) -> Float[Array, "D p p"]:
-        return jnp.broadcast_to(np.eye(self.dim, dtype=self.chol.dtype), self.chol.shape)
+        return namespace(self.chol).broadcast_to(np.eye(self.dim, dtype=self.chol.dtype), self.chol.shape)
 
     def _prepared(self) -> Self:
+        xp = namespace(self.alpha, self.mu, self.chol)
         if self._whitener is not None:
             return self
         # Centred on the narrowest component, no other loses more digits than x itself has lost.
-        width = jnp.where(self.alpha[:, None] > 0, jnp.abs(self.chol).max(2), jnp.inf)
-        centre = jax.lax.stop_gradient(jnp.where(width == width.min(0)[None], self.mu, -jnp.inf).max(0))
+        width = xp.where(self.alpha[:, None] > 0, xp.abs(self.chol).max(2), np.inf)
+        centre = constant(xp.where(width == width.min(0)[None], self.mu, -np.inf).max(0))
         offsets = (centre[None] - self.mu)[:, :, None]
-        matrix = solve_triangular(self.chol, jnp.concatenate([self._identity(), offsets], 2), lower=True)
+        matrix = solve_lower(self.chol, xp.concatenate([self._identity(), offsets], 2))
         return replace(self, _whitener=_Whitener(centre, matrix.swapaxes(0, 1)))
+
+    def _near(self, x: Float[Array, "n p"]) -> Self:
+        whitener = self._whitening()
+        return replace(self._prepared(), _whitener=whitener._replace(held=whitener(x)))
 
     def _whitening(self) -> _Whitener:
         whitener = self._prepared()._whitener
@@ -90,7 +107,7 @@ class _Elliptical(Mixture):
 
     def _usable(self) -> Bool[Array, "D"]:
         triangular = (np.tri(self.dim, dtype=bool)[None] | (self.chol == 0)).all((1, 2))
-        return super()._usable() & triangular & (_diagonal(self.chol) > 0).all(1)
+        return super()._usable() & triangular & (diagonal(self.chol) > 0).all(1)
 
     def _rounding(self) -> Float[Array, ""]:
         # The squared length, in whitened coordinates, of one floating-point step along each axis.
@@ -99,24 +116,20 @@ class _Elliptical(Mixture):
         return jnp.sum(jnp.where(self.alpha > 0, self.alpha * jnp.sum(steps**2, (0, 2)), 0))
 
     def _squared_distance(self, x: Float[Array, "n p"]) -> Float[Array, "D n"]:
-        whitener = self._whitening()
-        return whitened_length(whitener.matrix, whitener.centred(x))
+        return self._whitening()(x).squared_distance
 
     def _moments(self, x: Float[Array, "n p"], weights: Float[Array, "D n"]) -> Moments:
         whitener = self._whitening()
-        return Moments(weights.sum(1), *whitened_moments(whitener.matrix, whitener.centred(x), weights))
+        _, centred, bands, _ = whitener(x)
+        return Moments(weights.sum(1), *whitened_moments(whitener.matrix, centred, bands, weights))
 
     def _log_determinant(self) -> Float[Array, "D"]:
-        return jnp.log(_diagonal(self.chol)).sum(1)
+        return namespace(self.chol).log(diagonal(self.chol)).sum(1)
 
     def _colour(self, z: Float[Array, "n p"], labels: Int[Array, "n"]) -> Float[Array, "n p"]:
         # A very heavy tail can overflow. The clip also stops XLA from folding the transpose into a slower product.
-        largest = jnp.finfo(z.dtype).max ** 0.6
-        return jnp.clip(colour(self.mu, self.chol, z, labels), -largest, largest).T
-
-
-def _diagonal(matrices: Float[Array, "D p p"]) -> Float[Array, "D p"]:
-    return jnp.where(np.eye(matrices.shape[-1], dtype=bool)[None], matrices, 0).sum(-1)
+        largest = np.finfo(z.dtype).max ** 0.6
+        return namespace(self.mu, z).clip(colour(self.mu, self.chol, z, labels), -largest, largest).T
 
 
 class GaussianMixture(_Elliptical):
@@ -134,8 +147,8 @@ class GaussianMixture(_Elliptical):
         return cls(alpha, mu, cholesky_of(cov, mu))
 
     def component_log_prob(self, x: Float[Array, "n p"]) -> Float[Array, "D n"]:
-        constant = self._log_determinant() + self.dim / 2 * math.log(2 * math.pi)
-        return -0.5 * self._squared_distance(x) - constant[:, None]
+        normaliser = self._log_determinant() + self.dim / 2 * math.log(2 * math.pi)
+        return -0.5 * self._squared_distance(x) - normaliser[:, None]
 
     def component_sample(self, noise: Noise, labels: Int[Array, "n"]) -> Float[Array, "n p"]:
         return self._colour(noise.normal(self.dim), labels)
@@ -160,20 +173,25 @@ class StudentTMixture(_Elliptical):
         return cls(alpha, mu, cholesky_of(cov, mu), nu)
 
     def component_log_prob(self, x: Float[Array, "n p"]) -> Float[Array, "D n"]:
-        constant: Any = self._prepared()._log_constant
-        return constant[:, None] - (self.nu + self.dim)[:, None] / 2 * jnp.log1p(self._relative_distance(x))
+        normaliser: Any = self._prepared()._log_constant
+        return normaliser[:, None] - (self.nu + self.dim)[:, None] / 2 * namespace(self.mu, x).log1p(
+            self._relative_distance(x)
+        )
 
     def component_sample(self, noise: Noise, labels: Int[Array, "n"]) -> Float[Array, "n p"]:
         # A select, since under shard_map JAX 0.10 cannot index an array that comes from outside.
         own = labels[None] == np.arange(self.num_components, dtype=labels.dtype)[:, None]
-        return self._colour(noise.student_t(self.dim, jnp.where(own, self.nu[:, None], 0).max(0)), labels)
+        return self._colour(
+            noise.student_t(self.dim, namespace(self.nu, labels).where(own, self.nu[:, None], 0).max(0)), labels
+        )
 
     def statistics(self, x: Float[Array, "n p"], weights: Float[Array, "D n"]) -> Moments:
+        xp = namespace(self.mu, x)
         distance = self._relative_distance(x)
         ratio = 1 + self.dim / self.nu
         moments = self._moments(x, weights * ratio[:, None] / (1 + distance))
-        log_gamma = jnp.log(ratio)[:, None] - jnp.log1p(distance)
-        return moments._replace(tail=jnp.where(weights > 0, weights * log_gamma, 0).sum(1) - moments.zeroth)
+        log_gamma = xp.log(ratio)[:, None] - xp.log1p(distance)
+        return moments._replace(tail=xp.where(weights > 0, weights * log_gamma, 0).sum(1) - moments.zeroth)
 
     def expected_statistics(self) -> Moments:
         tail = _digamma_gap((self.nu + self.dim) / 2) - _digamma_gap(self.nu / 2) - 1
@@ -185,13 +203,14 @@ class StudentTMixture(_Elliptical):
         A component sees the data for a `share` of the draws and its own prior for the rest. With share = alpha
         that is the EM step of Hoogerheide, Opschoor and van Dijk (2012); the fixed point is the same for any share.
         """
+        xp = namespace(means.first)
         tail: Any = means.tail
         seen = _digamma_gap((self.nu + self.dim) / 2) - 1 - tail
-        gap = jnp.maximum(share * seen + (1 - share) * _digamma_gap(self.nu / 2), 0.5 / NU_RANGE[1])
+        gap = xp.maximum(share * seen + (1 - share) * _digamma_gap(self.nu / 2), 0.5 / NU_RANGE[1])
 
         # half_nu * gap(half_nu) varies slowly between 1/2 and 1, so this map contracts fast.
-        half_nu = jax.lax.fori_loop(0, 24, lambda _, half: half * _digamma_gap(half) / gap, 0.5 / gap)
-        return jnp.clip(2 * half_nu, *NU_RANGE)
+        half_nu = repeat(xp, 24, lambda half: half * _digamma_gap(half) / gap, 0.5 / gap)
+        return xp.clip(2 * half_nu, *NU_RANGE)
 
     def _relative_distance(self, x: Float[Array, "n p"]) -> Float[Array, "D n"]:
         return self._squared_distance(x) * (1 / self.nu)[:, None]
@@ -199,22 +218,23 @@ class StudentTMixture(_Elliptical):
     def _prepared(self) -> Self:
         if self._log_constant is not None:
             return self
-        constant = _log_gamma_ratio(self.nu / 2, self.dim / 2) - self.dim / 2 * math.log(2 * math.pi)
-        return replace(super()._prepared(), _log_constant=constant - self._log_determinant())
+        normaliser = _log_gamma_ratio(self.nu / 2, self.dim / 2) - self.dim / 2 * math.log(2 * math.pi)
+        return replace(super()._prepared(), _log_constant=normaliser - self._log_determinant())
 
     def _usable(self) -> Bool[Array, "D"]:
         return super()._usable() & (self.nu > 0)
 
 
 def _digamma_gap(a: Array) -> Array:
-    return jnp.log(a) - digamma(a)
+    return namespace(a).log(a) - special(a).digamma(a)
 
 
 def _log_gamma_ratio(a: Array, b: float) -> Array:
     """log(Gamma(a + b) / (Gamma(a) a^b)). For large a the direct form cancels, so use Stirling's series."""
+    xp = namespace(a)
 
     def correction(z: Array) -> Array:
         return (1 / 12 - (1 / 360 - (1 / 1260 - 1 / (1680 * z**2)) / z**2) / z**2) / z
 
-    stirling = (a + b - 0.5) * jnp.log1p(b / a) - b + correction(a + b) - correction(a)
-    return jnp.where(a > 20, stirling, gammaln(a + b) - gammaln(a) - b * jnp.log(a))
+    stirling = (a + b - 0.5) * xp.log1p(b / a) - b + correction(a + b) - correction(a)
+    return xp.where(a > 20, stirling, special(a).gammaln(a + b) - special(a).gammaln(a) - b * xp.log(a))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._inputs import as_floats, float_dtype, is_traced
+from .._base.inputs import as_floats, float_dtype, is_traced
 from .base import normalised_alpha
 
 

@@ -9,13 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from .._base.arrays import matmul, namespace
+
 _MIN_BAND, _MAX_BANDS = 16, 4  # narrower bands run no faster, and each is more kernels to compile
 _GROUPED_DIM, _GROUPED_COMPONENTS = 24, 4  # from here on, grouping the draws costs less than it saves
 _FUSED_DIM, _UNROLLED_DIM = 16, 128
 
 
 def _with_ones(rows: Float[Array, "p n"]) -> Float[Array, "p+1 n"]:
-    return jnp.concatenate([rows, jnp.ones_like(rows[:1])])
+    xp = namespace(rows)
+    return xp.concatenate([rows, xp.ones_like(rows[:1])])
 
 
 def _bands(p: int) -> list[tuple[int, int]]:
@@ -24,46 +27,51 @@ def _bands(p: int) -> list[tuple[int, int]]:
     return list(itertools.pairwise(p * i // count for i in range(count + 1)))
 
 
-def _whiten(matrix: Float[Array, "p D p+1"], x: Float[Array, "p n"]) -> list[Float[Array, "rows D n"]]:
+def whiten(matrix: Float[Array, "p D p+1"], x: Float[Array, "p n"]) -> list[Float[Array, "rows D n"]]:
     """matrix · (x, 1) in bands of rows, where each component's matrix is a lower triangle and a last column."""
     p, size, _ = matrix.shape
 
     def band(start: int, end: int) -> Array:
         rows = matrix[start:end]
-        rows = rows if end == p else jnp.concatenate([rows[:, :, :end], rows[:, :, p:]], 2)
-        product = jnp.matmul(rows.reshape(-1, end + 1), _with_ones(x[:end]), precision="highest")
+        rows = rows if end == p else namespace(matrix).concatenate([rows[:, :, :end], rows[:, :, p:]], 2)
+        product = matmul(rows.reshape(-1, end + 1), _with_ones(x[:end]))
         return product.reshape(end - start, size, -1)
 
     return [band(*limits) for limits in _bands(p)]
 
 
-def whitened_length(matrix: Float[Array, "p D p+1"], x: Float[Array, "p n"]) -> Float[Array, "D n"]:
-    """The squared length of y = matrix · (x, 1). `whitened_moments` needs y too, and XLA computes it once."""
-    bands = _whiten(matrix, x)
-    if len(x) > _UNROLLED_DIM:
-        return functools.reduce(jnp.add, (jnp.sum(y**2, 0) for y in bands))
+def squared_length(whitened: list[Float[Array, "rows D n"]]) -> Float[Array, "D n"]:
+    if namespace(whitened[0]) is np:
+        return functools.reduce(np.add, (np.einsum("idn,idn->dn", y, y) for y in whitened))
+    p = sum(map(len, whitened))
+    if p > _UNROLLED_DIM:
+        return functools.reduce(jnp.add, (jnp.sum(y**2, 0) for y in whitened))
     # Written out term by term, the sum beats XLA's reduction, unless a long one is repeated for each of its uses.
-    total = functools.reduce(jnp.add, (row**2 for y in bands for row in y))
-    return total if len(x) <= _FUSED_DIM else jax.lax.optimization_barrier(total)
+    total = functools.reduce(jnp.add, (row**2 for y in whitened for row in y))
+    return total if p <= _FUSED_DIM else jax.lax.optimization_barrier(total)
 
 
 def whitened_moments(
-    matrix: Float[Array, "p D p+1"], x: Float[Array, "p n"], weights: Float[Array, "D n"]
+    matrix: Float[Array, "p D p+1"],
+    x: Float[Array, "p n"],
+    whitened: list[Float[Array, "rows D n"]],
+    weights: Float[Array, "D n"],
 ) -> tuple[Float[Array, "D p"], Float[Array, "D p p"]]:
     """The weighted sums of y and y yᵀ, for y = matrix · (x, 1). They follow from the sum of y (x, 1)ᵀ."""
+    xp = namespace(matrix, x)
     p, size, _ = matrix.shape
 
     def band(y: Array, end: int) -> Array:
         weighted = (y * weights[None]).reshape(-1, x.shape[1])
-        cross = jnp.matmul(weighted, _with_ones(x[:end]).T, precision="highest").reshape(-1, size, end + 1)
-        unused = jnp.zeros((len(y), size, p - end), cross.dtype)
-        return cross if end == p else jnp.concatenate([cross[:, :, :end], unused, cross[:, :, end:]], 2)
+        cross = matmul(weighted, _with_ones(x[:end]).T).reshape(-1, size, end + 1)
+        unused = xp.zeros((len(y), size, p - end), cross.dtype)
+        return cross if end == p else xp.concatenate([cross[:, :, :end], unused, cross[:, :, end:]], 2)
 
-    bands = [band(y, end) for y, (_, end) in zip(_whiten(matrix, x), _bands(p), strict=True)]
-    cross = jnp.concatenate(bands)
-    second = jnp.einsum("idk,jdk->dij", cross, matrix, precision="highest")
+    bands = [band(y, end) for y, (_, end) in zip(whitened, _bands(p), strict=True)]
+    cross = xp.concatenate(bands)
+    second = matmul(cross.transpose(1, 0, 2), matrix.transpose(1, 2, 0))
     if len(bands) > 1:  # only the lower triangle is complete
-        second = jnp.where(np.tri(p, dtype=bool)[None], second, second.mT)
+        second = xp.where(np.tri(p, dtype=bool)[None], second, second.mT)
     return cross[:, :, p].T, second
 
 
@@ -71,13 +79,14 @@ def colour(
     mu: Float[Array, "D p"], chol: Float[Array, "D p p"], z: Float[Array, "n p"], labels: Int[Array, "n"]
 ) -> Float[Array, "p n"]:
     """mu + L z under each draw's own component, without gathering a factor for each draw."""
+    xp = namespace(mu, z)
     size, p = mu.shape
-    if p >= _GROUPED_DIM and size >= _GROUPED_COMPONENTS:
+    if p >= _GROUPED_DIM and size >= _GROUPED_COMPONENTS and xp is not np:
         return _colour_in_groups(mu, chol, z, labels).T
     own = labels[None, None] == np.arange(size, dtype=labels.dtype)[:, None, None]
-    spread = jnp.where(own, _with_ones(z.T)[None], 0).reshape(size * (p + 1), -1)
-    matrix = jnp.concatenate([chol, mu[:, :, None]], 2).transpose(1, 0, 2).reshape(p, -1)
-    return jnp.matmul(matrix, spread, precision="highest")
+    spread = xp.where(own, _with_ones(z.T)[None], 0).reshape(size * (p + 1), -1)
+    matrix = xp.concatenate([chol, mu[:, :, None]], 2).transpose(1, 0, 2).reshape(p, -1)
+    return matmul(matrix, spread)
 
 
 def _colour_in_groups(

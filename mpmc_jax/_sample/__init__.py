@@ -1,1 +1,1 @@
-"""Hands-off sampling: a host loop over jitted stages."""
+"""`sample`: find, fit, check, draw."""

@@ -1,58 +1,54 @@
-"""Keep the state of `sample` in a file, and resume from it."""
+"""Keep the work of `sample` in a file, and resume from it."""
 
-import dataclasses
 import os
 import time
-from typing import Any, Self
+from typing import Any, NoReturn, Self
 
-import equinox as eqx
 import jax
 import numpy as np
 
-from .._result import Result
-from .._status import StopReason
-from .._storage import read, write
-from . import stages
-from .components import Components
-from .stages import Round
-from .state import Pooled, Score, State, Step
-from .workspace import Workspace
+from .._base.arrays import rounded
+from .._mixtures.elliptical import StudentTMixture
+from .._results.result import Result
+from .._results.storage import read, write
+from .engine import Engine
+from .schedule import Work
+from .start import Start
+from .stored import restored, stored
 
 _SAVING_SHARE = 0.1  # of the time, at most
-_RECORDS = (Components, Round, Pooled, Score, Step)
 
 
 class Checkpoint:
     """A context in which `note` follows each round. Leaving it by an exception saves the last complete round."""
 
-    def __init__(self, path: Any, work: Workspace):
+    def __init__(self, path: Any, engine: Engine, has_aux: bool):
         if path is not None and not isinstance(path, str | os.PathLike):
             raise TypeError(f"checkpoint must be a file path; got {type(path).__name__}")
-        self._path: Any = path
-        self._work = work
-        self._latest: State | None = None
+        self._path: Any = path and os.path.expanduser(path)
+        self._engine, self._has_aux = engine, bool(has_aux)
+        self._latest: tuple[StudentTMixture, dict[str, Any]] | None = None
         self._unsaved, self._next_save = False, 0.0
 
     def __enter__(self) -> Self:
-        if self._path is not None:
-            if os.path.exists(self._path):
-                self._resume()
-            self.note()
         return self
 
     def __exit__(self, kind: Any, *_: Any) -> None:
         if kind is not None and self._unsaved:
             self._save()
 
-    def note(self) -> None:
+    def resume(self, start: Start) -> Work:
+        """The file's work if there is any, and otherwise none but the start."""
+        return self._read() if self._path is not None and os.path.exists(self._path) else Work(start)
+
+    def note(self, work: Work) -> None:
         if self._path is None:
             return
-        state = self._work.state
         # What a deadline forced is not kept, so that a resumed run equals an unbroken one.
-        if not self._work.hurried or self._latest is None:
-            # Rounds replace the state's fields and never change them in place, so a shallow copy is a snapshot.
-            self._latest, self._unsaved = dataclasses.replace(state), True
-        if self._unsaved and state.phase != "done" and time.monotonic() >= self._next_save:
+        if not self._engine.budget.hurried or self._latest is None:
+            mixture = self._engine.region.mixture() if work.fit is None else work.fit.mixture
+            self._latest, self._unsaved = (mixture, {"problem": self._problem()} | stored(self._engine, work)), True
+        if self._unsaved and time.monotonic() >= self._next_save:
             self._save()
 
     def finish(self, result: Result) -> None:
@@ -62,63 +58,53 @@ class Checkpoint:
     def _save(self, result: Result | None = None) -> None:
         """`load` gives the result of a finished run, and the current mixture of an unfinished one."""
         assert self._latest is not None
-        began, components = time.monotonic(), self._latest.components
-        budget = self._work.problem.max_evaluations
-        progress = {"problem": self._description(), "budget": budget, "state": vars(self._latest)}
+        began, (mixture, progress) = time.monotonic(), self._latest
         if jax.process_index() == 0:
-            shown = components.mixture(components.size, self._work.problem.dtype) if result is None else result
-            write(self._path, shown, progress)
+            write(self._path, rounded(mixture, self._engine.dtype) if result is None else result, progress)
         self._unsaved, self._next_save = False, began + (time.monotonic() - began) / _SAVING_SHARE
 
-    def _description(self) -> dict[str, Any]:
-        problem = self._work.problem
-        bounds, layout = problem.bounds, problem.target.space.layout
+    def _problem(self) -> dict[str, Any]:
+        space = self._engine.region.space
+        bounds = space.bounds
         return {
-            "dtype": str(problem.dtype),
-            "position's structure": f"{layout.names()}",
+            "dtype": str(self._engine.dtype),
+            "position's structure": f"{space.layout.names()}",
             "bounds": None if bounds is None else np.array([bounds.lower, bounds.upper]).tobytes().hex(),
             "periodic": None if bounds is None else np.asarray(bounds.periodic).tolist(),
-            "has_aux": problem.target.has_aux,
+            "has_aux": self._has_aux,
         }
 
-    def _gives_same_values(self, state: State) -> bool:
-        """A function cannot be compared, so compare its values at the latest points that it was given."""
-        work = self._work
-        if state.witnesses is None:
-            return True
-        cut, u, before = state.witnesses
-        now = work.call(stages.evaluate, work.problem.target_at(cut), u)[0]
-        if state.noisy:
-            again = work.call(stages.evaluate, work.problem.target_at(cut), u)[0]
-            return bool(np.nanmedian(np.abs(now - before)) <= 5 * np.nanmedian(np.abs(now - again)))
-        rounding = 1e3 * np.finfo(work.problem.dtype).eps if work.problem.dtype == np.float64 else 4e-6
-        return bool(np.allclose(now, before, rtol=rounding, atol=100 * rounding))
-
-    def _resume(self) -> None:
-        work = self._work
-        layout = work.problem.target.space.layout
-        aux = eqx.filter_eval_shape(stages.evaluate, work.target, work.problem.position[None])[1]
-        _, progress = read(self._path, like=(*_RECORDS, layout.treedef.unflatten([0] * len(layout.shapes)), aux))
-        if not isinstance(progress, dict) or "state" not in progress:
+    def _read(self) -> Work:
+        engine, region = self._engine, self._engine.region
+        # The file may hold the user's own pytree classes, of which these are examples.
+        aux = engine.target.values(region.mixture().mu[:1].astype(engine.dtype))[1] if self._has_aux else None
+        _, progress = read(self._path, like=(region.space.layout.unflatten(region.position), aux))
+        if not isinstance(progress, dict) or "problem" not in progress:
             raise ValueError(f"checkpoint must be a file that sample wrote; got {self._path}, which came from save")
-        ours = self._description()
-        differing = [name for name in ours if ours[name] != progress["problem"][name]]
-        if differing:
+        if differing := [name for name, ours in self._problem().items() if ours != progress["problem"][name]]:
             self._refuse(f"its {differing[0]} differs")
-        state = State(**jax.tree.map(_on_host, progress["state"]))
-        if not self._gives_same_values(state):
+        work = restored(engine, progress)
+        if not self._gives_same_values(noisy=work.search is not None and work.search.noisy):
             self._refuse("logdensity_fn or args gives other values")
-        if state.phase == "done" and state.stop != StopReason.FAILURE:
-            # Drawing ends at once, unless the target or the budget has been raised. A larger budget may mend a check.
-            doubtful = state.missed or not state.checked
-            state.phase = "check" if doubtful and work.problem.max_evaluations > progress["budget"] else "draw"
-        work.state = state
+        return work
 
-    def _refuse(self, reason: str) -> None:
+    def _gives_same_values(self, noisy: bool) -> bool:
+        """A function cannot be compared, so compare its values at the latest points that it was given."""
+        engine = self._engine
+        if engine.witnesses is None:
+            return True
+        u, before = engine.witnesses
+
+        def now() -> np.ndarray:
+            values = engine.target.values(u.astype(engine.dtype))[0]
+            return np.where(np.isfinite(values), values, -np.inf)
+
+        if noisy:
+            return bool(np.nanmedian(np.abs((first := now()) - before)) <= 5 * np.nanmedian(np.abs(first - now())))
+        rounding = 1e3 * np.finfo(float).eps if engine.dtype == np.float64 else 4e-6
+        return bool(np.allclose(now(), before, rtol=rounding, atol=100 * rounding))
+
+    def _refuse(self, reason: str) -> NoReturn:
         raise ValueError(
             f"checkpoint {self._path} is from a different problem: {reason}. Use another path, or delete it"
         )
-
-
-def _on_host(leaf: Any) -> Any:
-    return np.asarray(leaf) if isinstance(leaf, jax.Array) else leaf

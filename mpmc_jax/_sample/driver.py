@@ -1,36 +1,28 @@
-"""`sample`: the loop over the phases."""
+"""`sample`: its arguments, and the loop over its stages."""
 
-import warnings
+import math
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from .._blackbox import original_errors
-from .._inputs import as_key, is_traced
-from .._result import Result
-from .._status import UnreliableResultWarning
-from . import adaptation, final, missed_mass, search
+from .._base.devices import automatic_mesh
+from .._base.inputs import as_key, is_traced
+from .._base.memory import require_memory
+from .._results.result import Result, warn_unless_reliable
+from .._targets.blackbox import Blackbox
+from .._targets.density import Density
+from .._targets.host import Compiled, Direct, Target
+from .._targets.space import Space
+from .budget import Budget
 from .checkpoint import Checkpoint
-from .components import Components
-from .problem import Problem, make_problem
+from .draw import assemble
+from .engine import Engine
 from .progress import progress_bar
-from .state import State
-from .warm_start import apply_warm_start
-from .workspace import Workspace
-
-# Each call does one round of its phase, and sets the phase that comes next.
-_PHASES: dict[str, Callable[[Workspace], None]] = {
-    "survey": search.survey,
-    "search": search.search,
-    "widen": adaptation.widen,
-    "anneal": adaptation.anneal,
-    "adapt": adaptation.adapt,
-    "check": missed_mass.check,
-    "draw": final.draw,
-}
+from .region import Region
+from .schedule import Work, advance
+from .start import read_initial
 
 
 def sample(
@@ -82,51 +74,28 @@ def sample(
         raise TypeError(
             "sample decides on the host, so it cannot run under jit, vmap or grad. Use laplace and run there"
         )
-    problem = make_problem(
-        logdensity_fn,
-        position,
-        args,
-        scale=scale,
-        bounds=bounds,
-        periodic=periodic,
-        target_ess=target_ess,
-        max_evaluations=max_evaluations,
-        max_seconds=max_seconds,
-        has_aux=has_aux,
-        batch_size=batch_size,
-        mesh=mesh,
-    )
-    state = _fresh_state(key, problem)
-    if initial is not None:
-        apply_warm_start(state, problem, initial)
+    region, budget = Region.of(position, scale, bounds, periodic), Budget(target_ess, max_evaluations, max_seconds)
+    draws, dtype = min(math.ceil(budget.target_ess), budget.max_evaluations), region.position.dtype
+    require_memory(draws, len(region.position), dtype, "target_ess or max_evaluations")
+    mesh = None if mesh is None else automatic_mesh(mesh)
+    if mesh is not None and mesh.is_multi_process and max_seconds is not None:
+        raise ValueError("max_seconds cannot be used across hosts, whose clocks would disagree. Use max_evaluations")
 
+    def target_in(space: Space) -> Target:
+        if isinstance(logdensity_fn, Blackbox) and mesh is None and not has_aux:
+            return Direct(logdensity_fn, args, space, gradient, batch_size)
+        return Compiled(Density(logdensity_fn, args, space, dtype, batch_size, has_aux), gradient, mesh)
+
+    engine = Engine(key, target_in, region, budget)
+    file = Checkpoint(checkpoint, engine, has_aux)
     # Infinite and NaN values are expected in the host's arithmetic, and are dealt with where they matter.
-    with original_errors() as check_errors, np.errstate(all="ignore"), progress_bar(progress, problem) as show:
-        work = Workspace(problem, state, gradient, check_errors)
-        with Checkpoint(checkpoint, work) as store:
-            while work.state.phase != "done":
-                show(work.state)
-                _PHASES[work.state.phase](work)
-                store.note()
-            result = final.assemble(work)
-            store.finish(result)
-        show(work.state)
-    if int(result.status):
-        warnings.warn(f"The result is unreliable. {result.message}", UnreliableResultWarning, stacklevel=2)
+    with np.errstate(all="ignore"), progress_bar(progress, budget) as show, file:
+        further: Work | None = file.resume(read_initial(engine, initial))
+        while further is not None:
+            show(work := further)
+            file.note(work)
+            further = advance(engine, work)
+        result = assemble(engine, *work[1:])  # type: ignore[arg-type]
+        file.finish(result)
+    warn_unless_reliable(result, "The result", stacklevel=2)
     return result
-
-
-def _fresh_state(key: Any, problem: Problem) -> State:
-    p = problem.dim
-    # A small budget is spent in small batches, so that it still allows several rounds.
-    batch = int(np.clip(2 ** int(np.log2(problem.max_evaluations / 16)), 32, 1024))
-    placeholder = Components.of(1, np.zeros((1, p)), np.eye(p), 1)
-    return State(
-        seed=np.asarray(jax.random.key_data(key)).tolist(),
-        batch=batch if problem.mesh is None else max(batch, 32 * problem.mesh.size),
-        cut=np.zeros(p) if problem.bounds is None else np.asarray(problem.bounds.cut, float),
-        components=placeholder,
-        area=placeholder,
-        fault_counts=np.zeros(2, np.int64),
-        fault_points=np.zeros((2, p)),
-    )

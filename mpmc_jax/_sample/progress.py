@@ -4,45 +4,31 @@ import contextlib
 import sys
 from collections.abc import Callable, Iterator
 
-from .._inputs import as_flag
-from .problem import Problem
-from .state import Score, State
-from .workspace import concatenate
-
-_STAGES = {
-    "survey": "surveying",
-    "search": "finding modes",
-    "widen": "annealing",
-    "anneal": "annealing",
-    "adapt": "adapting",
-    "check": "checking",
-    "draw": "drawing",
-    "done": "done",
-}
+from .._base.inputs import as_flag
+from .budget import Budget
+from .schedule import Work
 
 
 @contextlib.contextmanager
-def progress_bar(wanted: bool | None, problem: Problem) -> Iterator[Callable[[State], None]]:
-    """Yields a function that shows a state. The bar fills as the final draw nears the target ESS."""
+def progress_bar(wanted: bool | None, budget: Budget) -> Iterator[Callable[[Work], None]]:
+    """Yields a function that shows the work so far. The bar fills as the final draw nears the target ESS."""
     if not (_is_watched() if wanted is None else as_flag(wanted, "progress")):
-        yield lambda state: None
+        yield lambda *_: None
         return
     from tqdm import tqdm
 
-    with tqdm(total=round(problem.target_ess), bar_format="{desc} |{bar}| {elapsed}{postfix}") as bar:
+    with tqdm(total=round(budget.target_ess), bar_format="{desc} |{bar}| {elapsed}{postfix}") as bar:
 
-        def show(state: State) -> None:
-            facts = [f"{state.evaluations:,} evaluations"]
-            if state.finals or state.history:
-                score = Score.of(concatenate(state.finals)) if state.finals else state.history[-1].score
-                facts = [
-                    f"ESS {score.ess:,.0f}",
-                    f"log Z {score.log_evidence:.3f} ± {score.log_evidence_se:.3f}",
-                    *facts,
-                ]
-                bar.n = min(round(score.ess), bar.total) if state.finals else 0
-            bar.set_description_str(f"{_STAGES[state.phase]:13}", refresh=False)
-            bar.set_postfix_str(", ".join(facts))
+        def show(work: Work) -> None:
+            facts, (_, _, fit, checked, drawn) = f"{budget.spent:,} evaluations", work
+            if score := drawn.score if drawn else fit.scores[-1] if fit and fit.scores else None:
+                facts = f"ESS {score.ess:,.0f}, log Z {score.log_evidence:.3f} ± {score.log_evidence_se:.3f}, {facts}"
+                bar.n = min(round(score.ess), bar.total) if drawn else 0
+            stage = (
+                "drawing" if checked else "finding modes" if not fit else "checking" if fit.good_enough else "fitting"
+            )
+            bar.set_description_str(f"{stage:13}", refresh=False)
+            bar.set_postfix_str(facts)
 
         yield show
 

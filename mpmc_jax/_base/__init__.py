@@ -1,0 +1,1 @@
+"""Inputs, memory, random numbers, tiles and tracing: what knows no statistics."""

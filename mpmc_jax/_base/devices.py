@@ -1,0 +1,118 @@
+"""Where a program runs: on which platform, and over which mesh of devices."""
+
+import re
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
+
+T = TypeVar("T")
+
+# True in a call that runs at once on a machine with only CPUs, where tracing for an accelerator would be wasted.
+_CPU_ONLY = jax.make_user_context(False)
+
+
+def by_platform(compute: Callable[[Any], T], cpu: Any, accelerator: Any) -> T:
+    """`compute(size)` with the size that suits the platform on which the program is finally lowered."""
+    if cpu == accelerator or _CPU_ONLY.value:
+        return compute(cpu)
+    return jax.lax.platform_dependent(cpu=lambda: compute(cpu), default=lambda: compute(accelerator))
+
+
+def automatic_mesh(mesh: Any) -> Mesh:
+    """The same devices with automatic axes, under which the draws can be sliced and sorted."""
+    if not isinstance(mesh, Mesh):
+        raise TypeError(f"mesh must be a jax.sharding.Mesh; got {type(mesh).__name__}")
+    return Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,) * len(mesh.axis_names))
+
+
+def on_mesh(fn: Callable[..., T], mesh: Mesh | None, *inputs: Any) -> T:
+    """`fn(*inputs)`, for a jitted function that shards over the automatic `mesh`, if there is one.
+
+    JAX will not mix automatic and explicit axes, so a caller's explicit arrays are converted on the way in, and the
+    result on the way out.
+    """
+    staged = isinstance(jax.device_put(np.int32(0)), jax.core.Tracer)  # an outer jit may be exported anywhere
+    return (_call if staged else at_once)(fn, mesh, *inputs)
+
+
+def at_once(fn: Callable[..., T], mesh: Mesh | None, *inputs: Any) -> T:
+    """As `on_mesh`, for a caller that knows that it is not being traced."""
+    with _CPU_ONLY(jax.default_backend() == "cpu"):
+        return _call(fn, mesh, *inputs)
+
+
+def _call(fn: Callable[..., T], mesh: Mesh | None, *inputs: Any) -> T:
+    if mesh is None:
+        return fn(*inputs)
+    inputs = jax.tree.map(lambda leaf: _moved_to(mesh, leaf), inputs)
+    meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(inputs) if isinstance(leaf, jax.Array)]
+    home = next((one for one in [jax.sharding.get_abstract_mesh(), *meshes] if not one.empty), mesh.abstract_mesh)
+    if home.shape_tuple != mesh.shape_tuple:
+        raise ValueError(
+            f"mesh must be the one that jax.set_mesh has set or that the inputs are placed on, {dict(home.shape)}; "
+            f"got {dict(mesh.shape)}"
+        )
+    if home.are_all_axes_auto:
+        return fn(*inputs)
+    try:
+        return _converted(fn, mesh, home, inputs)
+    except ValueError as error:
+        if not re.search("should match the (aval )?mesh", str(error)):
+            raise
+        raise ValueError(
+            "with mesh=, logdensity_fn cannot close over an array that was made under an explicit mesh. Pass it in args"
+        ) from error
+
+
+def _moved_to(mesh: Mesh, leaf: Any) -> Any:
+    """An array that lies on other devices or another mesh, such as an earlier result, copied to this one."""
+    if not isinstance(leaf, jax.Array) or isinstance(leaf, jax.core.Tracer) or not leaf.committed:
+        return leaf
+    if isinstance(leaf.sharding, NamedSharding) and automatic_mesh(leaf.sharding.mesh) == mesh:
+        return leaf
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(leaf, NamedSharding(mesh, PartitionSpec()))
+
+
+@eqx.filter_jit
+def _converted(fn: Callable[..., T], mesh: Mesh, home: AbstractMesh, inputs: tuple) -> T:
+    def copied_to(target: AbstractMesh, tree: PyTree) -> PyTree:
+        arrays, rest = eqx.partition(tree, eqx.is_array)
+        with jax.sharding.use_abstract_mesh(target):
+            return eqx.combine(jax.sharding.reshard(arrays, NamedSharding(target, PartitionSpec())), rest)
+
+    with jax.sharding.use_abstract_mesh(mesh.abstract_mesh):
+        outputs = fn(*copied_to(mesh.abstract_mesh, inputs))
+    return copied_to(home, outputs)
+
+
+def localised(tree: T) -> T:
+    """Inside `shard_map`, closed-over arrays as the device's own. JAX 0.10 cannot index them as they are."""
+    here = jax.sharding.get_abstract_mesh()
+
+    def recast(leaf: Any) -> Any:
+        mesh = jax.typeof(leaf).sharding.mesh if isinstance(leaf, jax.Array) else here
+        return leaf if mesh.empty or mesh == here else jnp.copy(leaf)
+
+    return jax.tree.map(recast, tree) if here.manual_axes else tree
+
+
+def over_devices(fn: Callable[[PyTree], PyTree], mesh: Mesh | None) -> Callable[[PyTree], PyTree]:
+    """`fn` on each device's share of the rows."""
+    if mesh is None:
+        return fn
+    split = PartitionSpec(tuple(mesh.axis_names))
+    return jax.shard_map(fn, mesh=mesh, in_specs=(split,), out_specs=split, check_vma=False)
+
+
+def gathered(tree: T, mesh: Mesh | None) -> T:
+    """A full copy on every device, so that every host can read it."""
+    if mesh is None:
+        return tree
+    return jax.lax.with_sharding_constraint(tree, NamedSharding(mesh, PartitionSpec()))

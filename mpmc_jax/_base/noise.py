@@ -1,0 +1,132 @@
+"""Random numbers addressed by draw, so that tile sizes and device counts never change a result.
+
+The bits are Threefry-2x32 (Salmon et al. 2011), the cipher behind `jax.random`, applied to (draw, column). It is
+spelled out here because JAX's CPU version is a loop that cannot fuse with its neighbours, at twice the cost.
+"""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray, UInt32
+
+from .arrays import AnyArray, matmul, namespace
+from .modules import Module
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_LABEL, _RADIUS, _ANGLE, _UNIFORM, _KEYS = (np.uint32(stream << 28) for stream in range(1, 6))
+
+
+def threefry(
+    key: UInt32[AnyArray, "2"], a: UInt32[AnyArray, "..."], b: UInt32[AnyArray, "..."]
+) -> tuple[AnyArray, AnyArray]:
+    xp = namespace(key, a, b)
+    # Spread over the draws first, or XLA makes a kernel of each sum of a key word and a constant.
+    first, second = (key[i : i + 1] if xp is np else jnp.broadcast_to(key[i], a.shape) for i in range(2))
+    words = (first, second, first ^ second ^ np.uint32(0x1BD11BDA))
+    a, b = a + words[0], b + words[1]
+    for block in range(5):
+        for bits in _ROTATIONS[block % 2]:
+            a += b
+            wrapped = b >> (32 - bits)
+            b <<= bits
+            b |= wrapped
+            b ^= a
+        a += words[(block + 1) % 3]
+        b += words[(block + 2) % 3] + np.uint32(block + 1)
+    return a, b
+
+
+_traced_threefry = jax.jit(threefry)  # so that its hundred operations are traced once
+
+
+class Noise(Module):
+    """The randomness of n draws, as handed to `Mixture.component_sample`.
+
+    Each method returns the same values every time it is called, so ask once for all the columns that you need.
+    `keys`, `uniform` and `normal` are independent of each other.
+    """
+
+    _key: UInt32[Array, "2"]
+    _index: UInt32[Array, "n"]
+    _dtype: Any = eqx.field(static=True)
+
+    def __init__(self, key: PRNGKeyArray | UInt32[AnyArray, "2"], index: UInt32[AnyArray, "n"], dtype: Any):
+        if jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+            threefry_key = jax.random.key_impl(key) == "threefry2x32"
+            key = jax.random.key_data(key) if threefry_key else jax.random.bits(key, (2,), jnp.uint32)
+        self._key, self._index, self._dtype = key, index, dtype
+
+    def keys(self) -> PRNGKeyArray:
+        """One JAX key for each draw."""
+        a, b = self._bits(_KEYS, 1)
+        return jax.random.wrap_key_data(jnp.stack([a[0], b[0]], axis=-1), impl="threefry2x32")
+
+    def uniform(self, p: int) -> Float[Array, "n p"]:
+        """Uniform on (0, 1)."""
+        return self._open_unit(*self._bits(_UNIFORM, p)).T
+
+    def normal(self, p: int) -> Float[Array, "n p"]:
+        """Standard normal, by Box and Muller."""
+        return self._spin(self._xp.sqrt(self._chi_square_pairs(p)), p)
+
+    def student_t(self, p: int, nu: Float[Array, "n"]) -> Float[Array, "n p"]:
+        """Standard multivariate t, exactly and without a gamma sampler. Shares its randomness with `normal`.
+
+        Given k earlier coordinates of squared length r², the next two are t with nu + k degrees of freedom,
+        and their own squared length is (nu + r²)(exp(c / (nu + k)) - 1), where c is chi-square with 2.
+        """
+        xp, chi_square = self._xp, self._chi_square_pairs(p)
+        pairs = len(chi_square)
+        growth = chi_square / (nu[None] + 2 * xp.arange(pairs, dtype=self._dtype)[:, None])
+        squared = nu[None] * xp.expm1(growth)
+        if pairs > 1:
+            squared = squared * xp.exp(matmul(xp.tri(pairs, k=-1, dtype=self._dtype), growth))
+        return self._spin(xp.sqrt(xp.minimum(squared, np.finfo(self._dtype).max)), p)
+
+    @property
+    def _xp(self) -> Any:
+        return namespace(self._key, self._index)
+
+    def _label_uniform(self) -> Float[Array, "n"]:
+        return self._open_unit(*self._bits(_LABEL, 1))[0]
+
+    def _bits(self, stream: np.uint32, rows: int) -> tuple[Array, Array]:
+        xp = self._xp
+        counters = xp.broadcast_arrays(self._index[None], stream + xp.arange(rows, dtype=np.uint32)[:, None])
+        return (threefry if xp is np else _traced_threefry)(self._key, *counters)
+
+    def _fraction(self, high: Array, low: Array) -> Array:
+        """31 bits of each word as a number in (0, 1], so that float32 reaches as far into the tails as float64."""
+        high, low = ((word >> 1).astype(np.int32).astype(self._dtype) for word in (high, low))
+        return (high + (low + 0.5) * 2.0**-31) * 2.0**-31
+
+    def _open_unit(self, high: Array, low: Array) -> Array:
+        return self._xp.minimum(self._fraction(high, low), 1 - np.finfo(self._dtype).epsneg)
+
+    def _chi_square_pairs(self, p: int) -> Float[Array, "pairs n"]:
+        return -2 * self._xp.log(self._fraction(*self._bits(_RADIUS, (p + 1) // 2)))
+
+    def _spin(self, radius: Float[Array, "pairs n"], p: int) -> Float[Array, "n p"]:
+        """Give each radius a uniform direction in its plane, by the tangent of half the angle."""
+        xp = self._xp
+        tangent = _tangent((self._fraction(*self._bits(_ANGLE, len(radius))) - 0.5) * math.pi)
+        scale = radius / (1 + tangent**2)
+        # A select, since XLA would recompute the random bits for each half of a concatenation.
+        pairs = scale[None] * xp.where(xp.arange(2)[:, None, None] == 0, 1 - tangent[None] ** 2, 2 * tangent[None])
+        return pairs.reshape(-1, radius.shape[1])[:p].T
+
+
+def _tangent(angle: Array) -> Array:
+    """tan on [-pi/2, pi/2] from the Taylor series of sin and cos: XLA's own are several times slower on a CPU."""
+    xp = namespace(angle)
+    square, sine, cosine = angle**2, xp.zeros_like(angle), xp.zeros_like(angle)
+    for term in reversed(range(11 if angle.dtype.itemsize > 4 else 7)):  # enough to reach rounding error
+        sine *= square
+        sine += (-1) ** term / math.factorial(2 * term + 1)
+        cosine *= square
+        cosine += (-1) ** term / math.factorial(2 * term)
+    return angle * sine / xp.maximum(cosine, np.finfo(angle.dtype).eps ** 2)

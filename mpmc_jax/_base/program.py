@@ -1,0 +1,197 @@
+"""A user's function as it is now: traced on every call, and compiled only when its program is new.
+
+A function object says little about what it will compute, since it can read attributes, globals and arrays that have
+been edited in place. So each driver traces it afresh. Its arrays become the leaves of a `Program`, and the rest is
+compared by structure, so that jit finds the executable of any earlier function that did the same.
+"""
+
+import dataclasses
+import functools
+import hashlib
+import os
+import types
+import weakref
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Literal
+from jaxtyping import PyTree
+
+from .arrays import AnyArray
+from .devices import localised
+from .modules import Module, replace
+
+_JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
+_RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}  # of custom derivatives: new objects in each trace
+
+
+@dataclasses.dataclass(frozen=True)
+class _Code:
+    token: object  # one object for all programs that compute the same
+    jaxpr: Any = dataclasses.field(compare=False)
+    outputs: Any = dataclasses.field(compare=False)
+    mesh: Any = dataclasses.field(compare=False)
+    retrace: Callable = dataclasses.field(compare=False)
+
+
+class Program(Module):
+    """`program(x)` is `fn(x, *args)`, for an x like `example`. Gradients to its `data` can be taken or stopped."""
+
+    data: list[AnyArray]  # what `fn` closed over, then the arrays in `args`
+    _code: _Code = eqx.field(static=True)
+
+    def __init__(self, fn: Callable, example: PyTree, *args: Any):
+        arrays, static = eqx.partition(args, eqx.is_array)
+        arrays, structure = jax.tree.flatten(arrays)
+
+        def trace(arrays: list, x: PyTree) -> tuple[Any, PyTree]:
+            def call(arrays: list, x: PyTree) -> PyTree:  # new each time, so JAX cannot answer from an older trace
+                return fn(x, *eqx.combine(jax.tree.unflatten(structure, arrays), static))
+
+            return jax.make_jaxpr(call, return_shape=True)(arrays, x)
+
+        traced, shapes = trace(*(inputs := jax.tree.map(_shape_of, (arrays, example))))
+        if _forget_rounded_copies(traced):
+            traced, shapes = trace(*inputs)
+            _forget_rounded_copies(traced)
+        outputs = jax.tree.structure(shapes)
+        # A copy, since JAX may read NumPy's memory after the driver has returned.
+        self.data = [leaf if isinstance(leaf, jax.Array) else np.array(leaf) for leaf in [*traced.consts, *arrays]]
+        token = _token((_structure(traced.jaxpr), jax.tree.structure(example), outputs))
+        self._code = _Code(token, traced.jaxpr, outputs, jax.sharding.get_abstract_mesh(), trace)
+
+    def __call__(self, x: PyTree) -> PyTree:
+        code, data = self._code, localised(self.data)
+        jaxpr, closed = code.jaxpr, len(code.jaxpr.constvars)
+        # A jaxpr remembers the mesh that it was traced under, and cannot run under another.
+        explicit = any(jax.typeof(leaf).sharding.mesh.explicit_axes for leaf in data)
+        if explicit or jax.sharding.get_abstract_mesh() != code.mesh:
+            jaxpr = code.retrace(data[closed:], x)[0].jaxpr
+        return code.outputs.unflatten(jax.core.eval_jaxpr(jaxpr, data[:closed], *data[closed:], *jax.tree.leaves(x)))
+
+    @property
+    def jaxpr(self) -> Any:
+        return self._code.jaxpr
+
+    def with_derivative(self, derivative: Callable[[Self], PyTree]) -> Self | None:
+        """The program, told apart from others by this derivative too. None if JAX cannot take it.
+
+        A custom rule can read data of its own, which shows only once the derivative is traced.
+        """
+        custom = any(
+            _JAX_FOLDER not in rule.debug_info.func_src_info
+            for equation in equations(self.jaxpr)
+            for name, rule in equation.params.items()
+            if name in ("jvp_jaxpr_fun", "bwd")
+        )
+        try:
+            traced = jax.make_jaxpr((lambda program: derivative(program)) if custom else derivative)(self)
+        except (TypeError, ValueError, NotImplementedError):
+            return None
+        if not custom:
+            return self
+        return replace(self, _code=dataclasses.replace(self._code, token=_token((self._code.token, _describe(traced)))))
+
+
+def equations(jaxpr: Any) -> Iterator[Any]:
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in inner_programs(equation):
+            yield from equations(inner)
+
+
+def inner_programs(equation: Any) -> list:
+    values = [item for value in equation.params.values() for item in (value if isinstance(value, tuple) else (value,))]
+    return [getattr(value, "jaxpr", value) for value in values if hasattr(value, "eqns")]
+
+
+def _forget_rounded_copies(traced: Any) -> bool:
+    """Whether the trace used any 32-bit copies of NumPy arrays, which may be from before an edit.
+
+    With x64 off, JAX reuses such a copy for as long as any program holds it. Its cache watches the copy through a weak
+    reference, so it is told here what it would hear if the copy had gone.
+    """
+    used = [value for equation in equations(traced.jaxpr) for value in (*equation.invars, *equation.params.values())]
+    arrays = [
+        array for holder in (traced, *used) for array in getattr(holder, "consts", [getattr(holder, "val", None)])
+    ]
+    watchers = {id(ref): ref for array in arrays if isinstance(array, np.ndarray) for ref in weakref.getweakrefs(array)}
+    for ref in watchers.values():
+        if ref.__callback__:
+            ref.__callback__(ref)
+    return bool(watchers)
+
+
+def _shape_of(leaf: Any) -> jax.ShapeDtypeStruct:
+    kind = leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf)
+    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
+
+
+@functools.lru_cache(maxsize=1024)
+def _token(description: Hashable) -> object:
+    """So that jit, on each call, compares two addresses and not two programs."""
+    return object()
+
+
+def _structure(jaxpr: Any) -> Hashable:
+    numbers: dict[int, int] = {}
+
+    def name(atom: Any) -> Hashable:
+        return atom.aval, _digest(atom.val) if isinstance(atom, Literal) else numbers.setdefault(id(atom), len(numbers))
+
+    def step(equation: Any) -> Hashable:
+        params = tuple((key, _describe(value)) for key, value in equation.params.items() if key not in _RULES)
+        return equation.primitive, equation.ctx, params, *map(name, [*equation.invars, *equation.outvars])
+
+    return *map(name, [*jaxpr.constvars, *jaxpr.invars]), *map(step, jaxpr.eqns), *map(name, jaxpr.outvars)
+
+
+def _describe(value: Any) -> Hashable:
+    """A parameter of an equation. The arrays that an inner function closes over are compiled in, so they count."""
+    if hasattr(value, "eqns"):
+        return _structure(getattr(value, "jaxpr", value)), *map(_digest, getattr(value, "consts", ()))
+    if isinstance(value, tuple):
+        return tuple(map(_describe, value))
+    if hasattr(value, "callback_func"):
+        return _behaviour(value.callback_func), value.in_tree
+    return value if isinstance(value, Hashable) else _Same(value)
+
+
+def _digest(array: Any) -> Hashable:
+    if isinstance(array, jax.core.Tracer):
+        return _Same(array)
+    is_key = isinstance(array, jax.Array) and jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
+    return hashlib.blake2b(np.asarray(jax.random.key_data(array) if is_key else array).tobytes()).digest()
+
+
+def _behaviour(value: Any) -> Any:
+    """Of a host callback, which runs later: two do the same if they are the same code reading the same objects."""
+    if isinstance(value, types.FunctionType):
+        defaults = (*(value.__defaults__ or ()), *(value.__kwdefaults__ or {}).values())
+        return value.__code__, _Same(value.__globals__), *map(_behaviour, (*defaults, *(value.__closure__ or ())))
+    if isinstance(value, types.MethodType):
+        return value.__func__, _Same(value.__self__)
+    if isinstance(value, functools.partial):
+        return _behaviour((value.func, value.args, *value.keywords.items()))
+    if type(value) is tuple:
+        return tuple(map(_behaviour, value))
+    if isinstance(value, int | float | str | np.dtype | jax.tree_util.PyTreeDef):
+        return type(value), value
+    return _Same(value)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Same:
+    """Equal by identity. It holds the object, so that its address is not used again."""
+
+    value: Any
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Same) and other.value is self.value

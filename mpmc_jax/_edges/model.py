@@ -1,0 +1,135 @@
+"""What NumPyro and PyMC models share: sampling in unconstrained coordinates, and reporting by site name."""
+
+import abc
+import math
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
+
+from .._base.inputs import as_key
+from .._base.modules import replace
+from .._base.program import Program
+from .._mixtures.base import Mixture
+from .._results.compare import layout_of_draws
+from .._results.result import Result, warn_unless_reliable
+from .._sample.driver import sample
+from .._targets.space import Layout, SiteSpace
+from .._weights.status import UnreliableResultWarning
+
+_NUM_STARTS = 1000
+_IMPROPER_RADIUS = 2.0  # where a prior cannot be drawn from, start within this of zero, as Stan and NumPyro do
+_SET_BY_THE_MODEL = ("position", "args", "bounds", "periodic", "has_aux")
+
+Sites = dict[str, Any]
+
+
+class Model(abc.ABC):
+    """A model of another library. A position is a dict of its unconstrained latent variables."""
+
+    latent_shapes: dict[str, tuple[int, ...]]  # of the constrained values, by site name
+    angles: set[str]  # entries of a position that repeat every 2 pi
+    dtype: np.dtype
+
+    @abc.abstractmethod
+    def evaluate(self, position: Sites) -> tuple[Float[Array, ""], tuple[Sites, Float[Array, ""]]]:
+        """The log density of one position, its sites, and their log density, which has no Jacobians."""
+
+    @abc.abstractmethod
+    def draw_prior(self, key: PRNGKeyArray, n: int) -> Sites:
+        """n positions. An entry may be NaN or infinite where the draw failed."""
+
+    @abc.abstractmethod
+    def unconstrain(self, draws: Sites) -> Sites:
+        """The positions of draws of the latent sites."""
+
+
+def sample_model(key: Any, model: Model, options: dict[str, Any]) -> Result:
+    if taken := [name for name in _SET_BY_THE_MODEL if name in options]:
+        raise TypeError(f"{taken[0]} is not an option here, since the model sets it")
+    if not model.latent_shapes:
+        raise ValueError("model must have at least one continuous latent variable; got none")
+    start_key, sample_key = jax.random.split(as_key(key))
+    starts, initial = _starting_points(start_key, model, options.pop("initial", None))
+    position = {name: np.quantile(draws, 0.5, 0, method="lower") for name, draws in starts.items()}
+    if model.angles:
+        upper = {name: math.pi if name in model.angles else math.inf for name in position}
+        options["bounds"] = {name: -bound for name, bound in upper.items()}, upper
+        options["periodic"] = {name: name in model.angles for name in position}
+    with warnings.catch_warnings(action="ignore", category=UnreliableResultWarning):  # it quotes unconstrained points
+        result = _by_site(sample(sample_key, model.evaluate, position, initial=initial, has_aux=True, **options), model)
+    warn_unless_reliable(result, "The result", stacklevel=3)
+    return result
+
+
+def _starting_points(key: PRNGKeyArray, model: Model, initial: Any) -> tuple[Sites, Any]:
+    """Positions that cover the posterior, and what `sample` should start from."""
+    draw_key, mend_key = jax.random.split(key)
+    if initial is None or isinstance(initial, Mixture):
+        starts = model.draw_prior(draw_key, _NUM_STARTS)
+    else:
+        draws = initial.resample(draw_key, _NUM_STARTS) if isinstance(initial, Result) else initial
+        starts = model.unconstrain(_latent_draws(draws, model))
+    rng = np.random.default_rng(np.asarray(jax.random.key_data(mend_key)))
+    starts = {name: _mend(draws, rng).astype(model.dtype) for name, draws in starts.items()}
+    for name in model.angles:
+        starts[name] = np.clip((starts[name] + math.pi) % (2 * math.pi) - math.pi, -3.14, 3.14)
+    return starts, initial if isinstance(initial, Mixture) else starts
+
+
+def _latent_draws(draws: Any, model: Model) -> Sites:
+    """The model's latent sites out of `draws`, with any leading axes, such as (chain, draw), merged into one."""
+    if not isinstance(draws, Mapping):
+        raise TypeError(
+            f"initial must be a Result, a mixture, or a dict of draws by site name; got {type(draws).__name__}"
+        )
+    if missing := [name for name in model.latent_shapes if name not in draws]:
+        raise ValueError(f"initial must have draws of every latent site; got {list(draws)}, without {missing[0]!r}")
+    layout = Layout.of({name: np.zeros(shape) for name, shape in model.latent_shapes.items()})[0]
+    latent = layout.flatten({name: draws[name] for name in model.latent_shapes}, "initial")
+    return layout.unflatten(np.asarray(latent, model.dtype))
+
+
+def _mend(draws: ArrayLike, rng: np.random.Generator) -> np.ndarray:
+    """Fill in failed draws, as of a vague prior that underflows, from the good ones of the same coordinate."""
+    columns = np.array(draws, float).reshape(np.shape(draws)[0], -1)
+    for column in columns.T:
+        good = np.isfinite(column)
+        pool = column[good] if good.sum() >= 10 else rng.uniform(-_IMPROPER_RADIUS, _IMPROPER_RADIUS, len(column))
+        column[~good] = rng.choice(pool, (~good).sum())
+    return columns.reshape(np.shape(draws))
+
+
+def _by_site(result: Result, model: Model) -> Result:
+    """The same result, with the sites as its samples."""
+    sites, log_density = result.aux
+    layout = layout_of_draws(sites)
+    points: Any = np.zeros((2, layout.size), model.dtype)
+    if np.any(np.asarray(result._faults.counts)):
+        positions = result._sources[0].space.layout.unflatten(result._faults.points)
+        points = layout.flatten(map_rows(lambda position: model.evaluate(position)[1][0], positions))
+    # NumPy, since JAX would compile again for each number of draws.
+    log_density = np.where(np.isfinite(result.log_density), log_density, -np.inf)
+    return replace(
+        result,
+        samples=sites,
+        aux=None,
+        log_density=jax.device_put(log_density.astype(model.dtype)),
+        _faults=replace(result._faults, points=jax.device_put(points.astype(model.dtype))),
+        _sources=tuple(replace(source, space=SiteSpace(layout)) for source in result._sources),
+    )
+
+
+def map_rows(fn: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
+    """`jit(vmap(fn))(rows)`, compiled once for all datasets."""
+    return _map_rows(
+        Program(fn, jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), rows)), rows
+    )
+
+
+@jax.jit
+def _map_rows(program: Program, rows: PyTree) -> PyTree:
+    return jax.vmap(program)(rows)

@@ -1,0 +1,138 @@
+"""PyMC models in. The graph goes to JAX through PyTensor, since `pymc.sampling.jax` rewrites XLA_FLAGS on import."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._base.optional import require
+from .._results.result import Result
+from .model import Model, Sites, sample_model
+
+
+def sample_pymc(key: Any, model: Any = None, **options: Any) -> Result:
+    """`sample` for an unchanged PyMC model, starting from its prior.
+
+    `samples` is a dict of the free variables, constrained, and the deterministics. Discrete free variables are refused.
+    The run has the model's precision, normally float64; if JAX's x64 mode is off, the result holds NumPy arrays.
+
+    Args:
+        key: a JAX key or an integer seed.
+        model: a `pymc.Model`. By default, that of the enclosing `with` block.
+        **options: the options of `sample`. `initial` may be an earlier result, or draws by variable name, such as
+            the `posterior` group of a trace.
+    """
+    pymc = require("pymc", "pymc", "sample_pymc")
+    model = pymc.modelcontext(model)
+    if not isinstance(model, pymc.Model):
+        raise TypeError(f"model must be a pymc.Model; got {type(model).__name__}")
+    x64 = _import_backend()
+    with jax.enable_x64(x64 or pymc.floatX(0.0).dtype == np.float64):
+        result = sample_model(key, _PyMCModel(model), options)
+    return result if x64 or result.log_weights.dtype == np.float32 else jax.device_get(result)
+
+
+def _import_backend() -> bool:
+    """Whether x64 is on. PyTensor's JAX backend sets that as it is imported, so put it back."""
+    x64 = jax.enable_x64.value
+    require("pytensor.link.jax.dispatch", "pymc", "sample_pymc")
+    if jax.enable_x64.value != x64:
+        jax.config.update("jax_enable_x64", x64)
+    return x64
+
+
+class _PyMCModel(Model):
+    def __init__(self, model: Any):
+        import pytensor
+        from pymc.logprob.transforms import CircularTransform
+
+        if discrete := [model.values_to_rvs[value].name for value in model.discrete_value_vars]:
+            raise ValueError(
+                f"model must have only continuous free variables; got the discrete {', '.join(map(repr, discrete))}. "
+                "Sum them out, with pymc.Mixture or pymc_extras.marginalize"
+            )
+        self._model, self.dtype = model, np.dtype(pytensor.config.floatX)
+        self._names = [model.rvs_to_values[rv].name for rv in model.free_RVs]
+        self._transforms = [model.rvs_to_transforms[rv] for rv in model.free_RVs]
+        pairs = zip(self._names, self._transforms, strict=True)
+        self.angles = {name for name, transform in pairs if isinstance(transform, CircularTransform)}
+        shapes = pytensor.function([], [rv.shape for rv in model.free_RVs], mode="FAST_COMPILE")()
+        self.latent_shapes = {rv.name: tuple(shape.tolist()) for rv, shape in zip(model.free_RVs, shapes, strict=True)}
+
+        reported = model.free_RVs + model.deterministics
+        self._site_names = [variable.name for variable in reported]
+        outputs = [model.logp(), model.logp(jacobian=False), *model.replace_rvs_by_values(reported)]
+        self._function = _to_jax([model.rvs_to_values[rv] for rv in model.free_RVs], outputs)
+
+    def evaluate(self, position: Sites) -> tuple[Float[Array, ""], tuple[Sites, Float[Array, ""]]]:
+        value, log_density, *sites = self._function(*(position[name] for name in self._names))
+        return value, (dict(zip(self._site_names, sites, strict=True)), log_density)
+
+    def draw_prior(self, key: PRNGKeyArray, n: int) -> Sites:
+        # An ordered variable is drawn unsorted, and so its transform warns of NaNs.
+        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+            draw = self._prior_function(self._model.free_RVs)
+            if draw is None:
+                proper: list = []
+                for rv in self._model.free_RVs:
+                    proper += [rv] * (self._prior_function([*proper, rv]) is not None)
+                draw = self._prior_function(proper, required=True)
+            points = [draw(seed) for seed in np.asarray(jax.random.bits(key, (n,), np.uint32)).tolist()]
+        return {name: np.stack([list(point.values())[i] for point in points]) for i, name in enumerate(self._names)}
+
+    def unconstrain(self, draws: Sites) -> Sites:
+        import pytensor
+
+        rvs = self._model.free_RVs
+        forward = [
+            rv if transform is None else transform.forward(rv, *rv.owner.inputs)
+            for rv, transform in zip(rvs, self._transforms, strict=True)
+        ]
+        one = pytensor.function(rvs, forward, mode="FAST_COMPILE", on_unused_input="ignore")
+        positions = [one(*row) for row in zip(*(draws[rv.name] for rv in rvs), strict=True)]
+        return dict(zip(self._names, map(np.stack, zip(*positions, strict=True)), strict=True))
+
+    def _prior_function(self, drawn: list, required: bool = False) -> Any:
+        """seed -> position, with `drawn` from their priors and the rest jittered. None if one cannot be drawn."""
+        from pymc.initial_point import make_initial_point_fn
+
+        draw = make_initial_point_fn(
+            model=self._model,
+            overrides=dict.fromkeys(drawn, "prior"),
+            jitter_rvs=set(self._model.free_RVs) - set(drawn),
+        )
+
+        def guarded(seed: int) -> dict[str, np.ndarray]:
+            try:
+                return draw(seed)
+            except (ValueError, OverflowError):  # an extreme parent gave a child an invalid parameter
+                return {name: np.full(np.shape(value), np.nan) for name, value in first.items()}
+
+        try:
+            first = draw(0)
+        except Exception:  # Flat and its kin raise NotImplementedError, and a CustomDist whatever it likes
+            if required:
+                raise
+            return None
+        return guarded
+
+
+def _to_jax(inputs: list, outputs: list) -> Callable:
+    import pytensor
+    from pytensor.graph import FunctionGraph, clone_replace, graph_inputs
+    from pytensor.link.jax.dispatch import jax_funcify
+    from pytensor.tensor.random.type import RandomType
+
+    shared = [variable for variable in graph_inputs(outputs) if isinstance(variable, pytensor.compile.SharedVariable)]
+    if any(isinstance(variable.type, RandomType) for variable in shared):
+        raise ValueError("model must have a fixed log density; got one that draws random numbers, as a Minibatch does")
+    constants: dict = {variable: variable.type.make_constant(variable.get_value()) for variable in shared}
+    graph = FunctionGraph(inputs, clone_replace(outputs, constants), clone=True)
+    # An invalid parameter must give zero density, where PyTensor's JAX backend would skip the check.
+    pytensor.compile.mode.JAX.including("local_check_parameter_to_ninf_switch").optimizer.rewrite(graph)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Skipping .* Op")  # assertions on shapes
+        return jax_funcify(graph)

@@ -1,1 +1,0 @@
-"""Bridges to other libraries. Each imports its library only when it is called."""

@@ -1,0 +1,1 @@
+"""The jitted step, and the pure drivers that are built on it."""

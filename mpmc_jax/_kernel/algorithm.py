@@ -1,0 +1,82 @@
+"""The step in BlackJAX's shape, for people who write their own loop."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import PRNGKeyArray
+
+from .._base.devices import gathered, on_mesh
+from .._base.inputs import as_flag, as_key
+from .._base.memory import require_memory
+from .._base.modules import replace
+from .._mixtures.base import Mixture
+from .._results.records import State, StepInfo, describe
+from .._targets.blackbox import original_errors
+from .._targets.density import Density, check_target
+from .._targets.space import Space
+from .settings import Settings
+from .step import step
+
+
+class MPMC:
+    """The M-PMC kernel: `state = algorithm.init(mixture)`, then `state, info = algorithm.step(key, state)`.
+
+    Args:
+        logdensity_fn: `logdensity_fn(position, *args)`, the unnormalised log density of one point.
+        num_samples: draws in each step.
+        args: data for `logdensity_fn`.
+        batch_size: points evaluated at once. None chooses.
+        keep_samples: return each step's draws as `info.samples` and `info.log_weights`.
+        **options: the options of `run` that concern one step: `rao_blackwell`, `defensive`, `defensive_weight`,
+            `mesh`, `adapt_nu`, `adapt_components`, `focus`, `tempering`, `shrinkage`, `em_passes` and `like`.
+    """
+
+    def __init__(
+        self,
+        logdensity_fn: Callable,
+        num_samples: int = 5000,
+        args: tuple = (),
+        *,
+        batch_size: int | None = None,
+        keep_samples: bool = False,
+        **options: Any,
+    ):
+        check_target(logdensity_fn, args)
+        self._fn, self._args, self._batch_size = logdensity_fn, args, batch_size
+        self._keep_samples = as_flag(keep_samples, "keep_samples")
+        self._settings = Settings(num_samples, **options)
+
+    def init(self, mixture: Mixture, rng_key: Any = None) -> State:
+        """The state before any step. BlackJAX's loops pass `rng_key`; it is not used."""
+        self._space(mixture)
+        return State(mixture, jnp.zeros((), jnp.int32))
+
+    def step(self, key: Any, state: State) -> tuple[State, StepInfo]:
+        """Draw, weigh and update once."""
+        if not isinstance(state, State):
+            raise TypeError(f"state must come from init or step; got {type(state).__name__}")
+        space, dtype = self._space(state.mixture), state.mixture.alpha.dtype
+        density = Density(self._fn, self._args, space, dtype, self._batch_size)
+        settings = self._settings.traced(space, dtype)
+        with original_errors():
+            return on_mesh(_step, settings.mesh, as_key(key), state, density, settings, self._keep_samples)
+
+    def _space(self, mixture: Mixture) -> Space:
+        space = self._settings.space_for(mixture)
+        mixture._require_single("MPMC")
+        if self._keep_samples or self._settings.holds_draws(mixture):
+            require_memory(self._settings.num_samples, mixture.dim, mixture.alpha.dtype, "num_samples")
+        return space
+
+
+@eqx.filter_jit
+def _step(key: PRNGKeyArray, state: State, density: Density, settings: Settings, keep: bool) -> tuple[State, StepInfo]:
+    mixture, batch = step(key, settings.proposal(state.mixture, state.step), density, settings, keep)
+    info = describe(batch.weights, settings.num_samples, state.mixture)
+    if keep and batch.draws is not None:
+        u, log_weights = gathered((batch.draws.u, batch.draws.log_weights), settings.mesh)
+        info = replace(info, samples=jax.vmap(density.space.position)(u), log_weights=log_weights)
+    return State(mixture, state.step + 1), info

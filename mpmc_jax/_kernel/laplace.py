@@ -1,0 +1,84 @@
+"""A starting mixture from the modes of a density, as one pure function."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._base.arrays import constant
+from .._base.inputs import as_count, as_key, is_traced
+from .._base.noise import Noise
+from .._mixtures.elliptical import StudentTMixture
+from .._mixtures.reshape import light_nu
+from .._targets.blackbox import original_errors
+from .._targets.climb import Terrain, climb
+from .._targets.density import Density
+from .._targets.modes import Modes, add_modes
+from .._targets.space import Layout, Space
+from .._weights.estimates import normalised
+
+
+def laplace(
+    key: Any,
+    logdensity_fn: Callable,
+    position: Any,
+    args: tuple = (),
+    *,
+    scale: Any = 2.0,
+    num_starts: int = 16,
+    max_components: int = 4,
+    gradient: bool | None = None,
+    batch_size: int | None = None,
+) -> StudentTMixture:
+    """A Student-t component at each mode that a multi-start search finds, weighted by Laplace's approximation.
+
+    Pure, so `vmap` works over datasets. No gradient flows through it. Components that are not needed have alpha = 0.
+    If no start has a finite density, the mixture is one component that covers the region searched.
+
+    Args:
+        key: a JAX key or an integer seed.
+        logdensity_fn: `logdensity_fn(position, *args)`, the unnormalised log density of one point.
+        position: the centre of the search. For a pytree, the mixture is over its flattened leaves: pass
+            `like=position` to `run`.
+        args: data for `logdensity_fn`.
+        scale: the width of the search, as a number or shaped like `position`.
+        num_starts: starts of L-BFGS. The first is `position` itself.
+        max_components: the size of the mixture. The highest modes come first.
+        gradient: None uses gradients if JAX can take them, and finite differences otherwise.
+        batch_size: points evaluated at once. None chooses.
+    """
+    layout, centre = Layout.of(position)
+    if not is_traced(centre) and not np.isfinite(centre).all():
+        raise ValueError(f"position must be finite; got {position}")
+    width: Any = layout.widths(scale).astype(centre.dtype)
+    sizes = as_count(num_starts, "num_starts"), as_count(max_components, "max_components")
+    density, gradient = Density(logdensity_fn, args, Space(layout), centre.dtype, batch_size).differentiated(gradient)
+    with original_errors():
+        return _laplace(as_key(key), density, centre, width, *sizes, gradient)
+
+
+@eqx.filter_jit
+def _laplace(
+    key: PRNGKeyArray,
+    density: Density,
+    centre: Float[Array, "p"],
+    width: Float[Array, "p"],
+    num_starts: int,
+    size: int,
+    gradient: bool,
+) -> StudentTMixture:
+    p, dtype, centre, density = len(centre), centre.dtype, constant(centre), density.frozen()
+    gradient_fn = (lambda u, _: density.gradients(u)) if gradient else None
+    terrain = Terrain(lambda u, wanted: density(u, wanted)[0], gradient_fn, np.finfo(dtype))
+    offsets = Noise(key, jnp.arange(num_starts, dtype=jnp.uint32), dtype).normal(p).at[0].set(0)
+    region = Modes(
+        jnp.tile(centre, (size, 1)), jnp.full(size, -jnp.inf, dtype), jnp.tile(jnp.diag(width), (size, 1, 1))
+    )
+    modes = add_modes(terrain, region, *climb(terrain, centre[None] + width[None] * offsets, width), width, size)
+    modes = jax.tree.map(lambda leaf: leaf[jnp.argsort(-modes.heights)], modes)
+    log_masses = jnp.where(jnp.isfinite(modes.heights[0]), modes.log_masses, modes.log_masses.at[0].set(0))
+    return jax.lax.stop_gradient(StudentTMixture(normalised(log_masses), modes.points, modes.factors, light_nu(p)))

@@ -1,0 +1,115 @@
+"""Independent runs in one device call."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.sharding import AxisType, Mesh, NamedSharding
+from jaxtyping import PRNGKeyArray, PyTree
+
+from .._base.devices import automatic_mesh, by_platform, gathered, localised, on_mesh, over_devices
+from .._base.inputs import as_keys
+from .._base.tiles import pad_rows, split_evenly
+from .._mixtures.base import Mixture, check_mixture
+from .._results.result import Result
+from .._targets.blackbox import original_errors
+from .run import Plan, execute, make_plan
+
+_ACCELERATOR_BYTES = 2**29  # of the widest array, over all the replicates that run at once
+
+
+def replicate(
+    keys: Any,
+    logdensity_fn: Callable,
+    mixture: Mixture,
+    num_samples: int = 5000,
+    num_steps: int = 20,
+    args: tuple = (),
+    *,
+    mesh: Mesh | None = None,
+    **options: Any,
+) -> Result:
+    """`run` once for each key, spread over the devices. Every leaf of the result gains a leading axis.
+
+    Replicate i equals `run(keys[i], ...)` up to rounding, and one that fails leaves the others alone.
+
+    Args:
+        keys: a vector of JAX keys, as from `jax.random.split`.
+        mixture: shared by all, or a stack with one mixture for each key.
+        mesh: the devices to spread the replicates over. By default, all of this process's.
+        **options: the other options of `run`.
+    """
+    keys = as_keys(keys, "keys", ndim=1)
+    check_mixture(mixture, "mixture")
+    if len(keys) == 0:
+        raise ValueError("keys must hold at least one key; got none")
+    if mixture.alpha.shape[:-1] not in ((), keys.shape):
+        raise ValueError(
+            f"mixture must be one mixture or a stack of {len(keys)}, one for each key; got a stack of shape "
+            f"{mixture.alpha.shape[:-1]}"
+        )
+    plan = make_plan(logdensity_fn, mixture, num_samples, num_steps, args, len(keys), **options)
+    mesh = _default_mesh(keys, mixture, plan) if mesh is None else automatic_mesh(mesh)
+    with original_errors():
+        return on_mesh(_replicate, mesh, keys, mixture, plan, mesh)
+
+
+def _default_mesh(*inputs: PyTree) -> Any:
+    """The mesh that the caller has set or placed the inputs on, and otherwise all local devices."""
+    arrays = [leaf for leaf in jax.tree.leaves(inputs) if isinstance(leaf, jax.Array)]
+    placed = [leaf.sharding for leaf in arrays if not isinstance(leaf, jax.core.Tracer) and leaf.committed]
+    if named := [sharding.mesh for sharding in placed if isinstance(sharding, NamedSharding)]:
+        return automatic_mesh(named[0])
+    # Inside jit, a mesh shows only as the names and sizes of its axes.
+    meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(leaf).sharding.mesh for leaf in arrays)]
+    if placed or any(mesh.manual_axes for mesh in meshes):
+        return None
+    if chosen := [mesh for mesh in meshes if not mesh.empty]:
+        return chosen[0].update_axis_types(dict.fromkeys(chosen[0].axis_names, AxisType.Auto))
+    if jax.local_device_count() == 1:
+        return None
+    return automatic_mesh(Mesh(np.array(jax.local_devices()), ("replicates",)))
+
+
+@eqx.filter_jit
+def _replicate(keys: PRNGKeyArray, mixture: Mixture, plan: Plan, mesh: Mesh | None) -> Result:
+    count, stacked = len(keys), mixture.alpha.ndim == 2
+    arrays, static = eqx.partition(mixture, eqx.is_array)
+    shell: list[Result] = []  # the result's non-array leaves, which loops cannot carry
+
+    @jax.jit  # traced once, for both platforms
+    def one(inputs: tuple[PRNGKeyArray, Mixture | None]) -> Result:
+        start = eqx.combine(inputs[1] if stacked else localised(arrays), static)
+        result = execute(inputs[0], start, localised(plan))
+        shell.append(eqx.filter(result, eqx.is_array, inverse=True))
+        return eqx.filter(result, eqx.is_array)
+
+    def on_device(inputs: tuple[PRNGKeyArray, Mixture | None]) -> Result:
+        own = len(inputs[0])
+
+        def in_groups(layout: tuple[int, int]) -> Result:
+            groups, size = layout
+            if size == 1:
+                return jax.lax.map(one, inputs)
+            grouped = jax.tree.map(lambda a: a.reshape(groups, size, *a.shape[1:]), pad_rows(inputs, groups * size))
+            results = jax.lax.map(jax.vmap(one), grouped)
+            return jax.tree.map(lambda a: a.reshape(groups * size, *a.shape[2:])[:own], results)
+
+        # A CPU runs one replicate at a time, inside its cache. An accelerator takes as many as fit.
+        draws = max(plan.settings.num_samples, plan.num_final_samples)
+        width = max(mixture._draw_width(), plan.density.widest)
+        together = max(_ACCELERATOR_BYTES // (draws * width * mixture.alpha.dtype.itemsize), 1)
+        return by_platform(in_groups, (own, 1), split_evenly(own, together))
+
+    inputs = (keys, arrays if stacked else None)
+    if mesh is None:
+        results = on_device(inputs)
+    else:
+        sharded = over_devices(on_device, mesh)
+        results = jax.tree.map(lambda a: a[:count], sharded(pad_rows(inputs, mesh.size * math.ceil(count / mesh.size))))
+        if jax.process_count() > 1:
+            results = gathered(results, mesh)
+    return eqx.combine(results, shell[0])

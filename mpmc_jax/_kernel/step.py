@@ -1,0 +1,93 @@
+"""The one draw-weigh-update step (the paper's Algorithm 1), on which `run`, `replicate` and `MPMC` are built."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from .._base.noise import Noise
+from .._base.tiles import sweep
+from .._mixtures.em import Weighted, component_sums, maximise, memberships, refit
+from .._mixtures.proposal import Proposal
+from .._targets.density import Density
+from .._targets.faults import Faults
+from .._targets.space import Space
+from .._weights.estimates import estimate, normalised, tempering_exponent
+from .._weights.tally import Tally, relative_weights
+from .settings import Settings
+
+
+class Draws(NamedTuple):
+    """Points in flat unconstrained coordinates, with what is known about each."""
+
+    u: Float[Array, "n p"]
+    log_target: Float[Array, "n"]
+    log_weights: Float[Array, "n"]
+    labels: Int[Array, "n"]
+
+
+class Batch(NamedTuple):
+    weights: Tally
+    faults: Faults
+    draws: Any  # `Draws`, if they were kept
+
+
+def draw_and_weigh(
+    key: PRNGKeyArray,
+    proposal: Proposal,
+    density: Density,
+    n: int,
+    mesh: Mesh | None = None,
+    keep: bool = True,
+    update: Settings | None = None,
+) -> Batch:
+    """Stream n draws. For an `update`, sum its statistics on the way."""
+    prepared = proposal.prepared()
+
+    def tile(index: Array, valid: Array, _: None) -> tuple[tuple, Draws | None]:
+        u, labels = prepared.draw(Noise(key, index, proposal.dtype))
+        near = prepared.near(u)
+        log_q, responsibilities = near.assess(u)
+        valid = valid & jnp.isfinite(log_q)
+        log_target, _, faults = density(u, valid)
+        log_q = jnp.where(valid, log_q, 0)
+        log_weights = log_target - log_q
+        sums: tuple = ()
+        if update is not None:
+            shares = memberships(responsibilities, None if update.rao_blackwell else labels)
+            sums = component_sums(near.mixture, u, log_weights, shares, update.rule)
+        draws = Draws(u, log_target, log_weights, labels) if keep else None
+        return (Tally.of(log_weights, log_q, *sums), faults), draws
+
+    (weights, faults), draws = sweep(tile, n, proposal.bytes_per_draw, mesh=mesh)
+    return Batch(weights, faults, draws)
+
+
+def step(key: Array, proposal: Proposal, density: Density, settings: Settings, keep: bool) -> tuple[Any, Batch]:
+    """The updated mixture, and the batch that it was fitted to."""
+    if not settings.holds_draws(proposal.mixture):
+        batch = draw_and_weigh(key, proposal, density, settings.num_samples, settings.mesh, keep, settings)
+        return maximise(proposal.mixture, batch.weights, settings.rule), batch
+
+    batch = draw_and_weigh(key, proposal, density, settings.num_samples, settings.mesh)
+    u, _, log_weights, labels = batch.draws
+    if settings.focus is not None:
+        log_weights = _focused(log_weights, settings.focus, density.space, u)
+    if settings.tempering is not None:
+        log_weights = log_weights - relative_weights(log_weights)[0]
+        log_weights *= tempering_exponent(log_weights, settings.tempering)
+    draws = Weighted(u, log_weights, None if settings.rao_blackwell else labels)
+    return refit(proposal, draws, settings.rule, settings.mesh), batch
+
+
+def _focused(log_weights: Float[Array, "n"], h: Callable, space: Space, u: Float[Array, "n p"]) -> Float[Array, "n"]:
+    """Weights for |h − π(h)| π, the target of the paper's h-entropy. While h looks constant, those for π."""
+    leaves = jax.tree.leaves(jax.vmap(lambda point: h(space.position(point)))(u))
+    values = jnp.concatenate([leaf.reshape(len(u), -1).astype(u.dtype) for leaf in leaves], axis=1)
+    distance = jnp.linalg.norm(values - estimate(normalised(log_weights), values)[0][None], axis=1)
+    focused = jax.lax.stop_gradient(log_weights + jnp.log(distance))
+    usable = jnp.isfinite(focused)
+    return jnp.where(usable.any(), jnp.where(usable, focused, -jnp.inf), log_weights)

@@ -1,0 +1,87 @@
+"""The density that draws come from: the adapted mixture, plus a fixed defensive one where there is any."""
+
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, Int
+
+from .._base.arrays import Points, Scalar, Vector, namespace
+from .._base.devices import localised
+from .._base.modules import Module, replace
+from .._base.noise import Noise
+from .._base.tiles import sweep
+from .base import Mixture, choose_labels, log_sum_exp
+
+
+class Proposal(Module):
+    """(1 − defensive_weight) · mixture + defensive_weight · defensive."""
+
+    mixture: Mixture
+    defensive: Mixture | None = None
+    defensive_weight: Scalar | None = None
+
+    @property
+    def dtype(self) -> Any:
+        return self.mixture.alpha.dtype
+
+    @property
+    def bytes_per_draw(self) -> int:
+        return sum(part._draw_width() for part in self._parts()) * self.dtype.itemsize
+
+    def prepared(self) -> Self:
+        return replace(
+            self,
+            mixture=self.mixture._prepared(),
+            defensive=None if self.defensive is None else self.defensive._prepared(),
+        )
+
+    def near(self, x: Points) -> Self:
+        return replace(self, mixture=localised(self.mixture)._near(x))
+
+    def draw(self, noise: Noise) -> tuple[Points, Int[Array, "n"]]:
+        """Points and their components. Labels from D upward belong to the defensive part."""
+        self = localised(self)
+        labels = choose_labels(noise, self._alpha())
+        size = self.mixture.num_components
+        x = self.mixture.component_sample(noise, labels.clip(None, size - 1))
+        if self.defensive is not None:
+            # Sharing the noise is sound, since each draw keeps just one of the two.
+            fixed = self.defensive.component_sample(noise, jnp.maximum(labels - size, 0))
+            x = jnp.where((labels < size)[None], x.T, fixed.T).T
+        return x, labels
+
+    def assess(self, x: Points) -> tuple[Vector, Float[Array, "D n"]]:
+        """log q(x), and the responsibilities of the adapted components."""
+        self, xp = localised(self), namespace(x)
+        components = xp.concatenate([part.component_log_prob(x) for part in self._parts()])
+        log_q, responsibilities = log_sum_exp(components + xp.log(self._alpha())[:, None])
+        return log_q, responsibilities[: self.mixture.num_components]
+
+    def log_prob(self, x: Points, mesh: Mesh | None = None) -> Vector:
+        prepared = self.prepared()
+        return sweep(
+            lambda _, __, tile: ((), prepared.assess(tile)[0]), len(x), self.bytes_per_draw, x, mesh, namespace(x)
+        )[1]
+
+    def _parts(self) -> list[Mixture]:
+        return [self.mixture] if self.defensive is None else [self.mixture, self.defensive]
+
+    def _alpha(self) -> Float[Array, "components"]:
+        shares: list[Any] = [1] if self.defensive_weight is None else [1 - self.defensive_weight, self.defensive_weight]
+        parts = zip(shares, self._parts(), strict=True)
+        xp = namespace(*shares, *(part.alpha for part in self._parts()))
+        return xp.concatenate([share * part.alpha / part.alpha.sum() for share, part in parts])
+
+
+def pooled_log_prob(proposals: Proposal, shares: Float[Array, "T"], x: Points, mesh: Mesh | None = None) -> Vector:
+    """log Σ shares[t] · proposals[t](x), for proposals stacked on a first axis."""
+    arrays, static = eqx.partition(proposals, eqx.is_array)
+
+    def add(total: Array, one: tuple[Proposal, Array]) -> tuple[Array, None]:
+        term = jnp.log(one[1]) + eqx.combine(one[0], static).log_prob(x, mesh)
+        return jnp.logaddexp(total, term), None
+
+    return jax.lax.scan(add, jnp.full(len(x), -jnp.inf, shares.dtype), (arrays, shares))[0]

@@ -1,0 +1,220 @@
+"""Separate runs on one target as one result, weighted against the average of their proposals."""
+
+import functools
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree
+
+from .._base.inputs import is_traced
+from .._base.memory import require_bytes
+from .._base.modules import replace
+from .._mixtures.bernoulli import check_same_measure
+from .._mixtures.proposal import pooled_log_prob
+from .._targets.space import Space
+from .._weights.status import Status, StopReason
+from .._weights.tally import relative_weights
+from .._weights.verdict import diagnose, grows_at_edge
+from .records import Source
+from .result import Result, replicate_at
+
+# More draws can mend these, and the pooled weights show whether they did. Every other finding is inherited.
+_JUDGED_AFRESH = (Status.OK, Status.INVALID_MIXTURE, Status.ZERO_DENSITY, Status.HEAVY_TAILS, Status.LOW_ESS)
+_MAX_DISAGREEMENT = 5  # standard errors
+_COMPARED_DRAWS = 256
+
+_replicate_at: Any = eqx.filter_jit(replicate_at)
+
+
+def combine(results: Result | Sequence[Result]) -> Result:
+    """Pool independent runs on one target: a list of results, or the stacked result of `replicate`.
+
+    Every draw is weighted against the average of all the proposals, as `recycle=True` does within a run, so runs that
+    found different modes add up. The runs may differ in family, size and bounds. The target is not evaluated again.
+
+    The diagnostics are fresh. A run whose mixture was invalid gets no weight; a fault of the target, or mass that a
+    check found missing, stays in `status`. Runs whose log densities disagree where they overlap give
+    BATCHES_DISAGREE. `mixture`, `history`, `num_steps` and `num_dropped` describe the first run.
+    """
+    runs = _as_runs(results)
+    total = sum(len(run.log_weights) for run in runs)
+    needed = len(runs) * total * runs[0].log_weights.dtype.itemsize
+    require_bytes(needed, f"weighing {total:,} draws against {len(runs):,} runs", "Combine fewer runs or fewer draws")
+    x = _flat_samples(runs)
+    # One call for each source, so that runs of one shape share a compiled program.
+    log_probs = [[_source_log_prob(source, x) for source in run._sources] for run in runs]
+    return _pool(runs, log_probs)
+
+
+def _as_runs(results: Any) -> list[Result]:
+    given = [results] if isinstance(results, Result) else results
+    if not isinstance(given, list | tuple) or not all(isinstance(result, Result) for result in given):
+        raise TypeError(f"results must be a list of Results, or one Result from replicate; got {results!r:.80}")
+    if not given:
+        raise ValueError("results must hold at least one Result; got none")
+    runs = [run for result in given for run in _unstacked(result)]
+    for i, run in enumerate(runs):
+        if any(source.proposals is None for source in run._sources):
+            raise ValueError(f"results must come from mixture proposals; got one from d_kernel_pmc as number {i}")
+        if any(type(source.space) is not Space for source in run._sources):
+            raise ValueError(
+                f"results must come from run, replicate or sample; got a NumPyro or PyMC model's as number {i}, whose "
+                "proposal is not in its sites' coordinates. For more draws, pass it as initial with a higher target_ess"
+            )
+        for field in ("samples", "aux", "log_weights"):
+            first, own = (_one_draw(getattr(result, field)) for result in (runs[0], run))
+            if first != own:
+                raise ValueError(
+                    f"results must agree in the structure, shape and dtype of {field}; "
+                    f"got {first} in the first and {own} in number {i}"
+                )
+    proposals = [source.proposals for run in runs for source in run._sources if source.proposals is not None]
+    check_same_measure((part for q in proposals for part in (q.mixture, q.defensive)), "the proposals of results")
+    _check_distinct(runs)
+    return runs
+
+
+def _unstacked(result: Result) -> list[Result]:
+    if result.status.ndim == 0:
+        return [result]
+    return [run for i in np.arange(len(result.status)) for run in _unstacked(_replicate_at(result, i))]
+
+
+def _one_draw(tree: PyTree) -> tuple:
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, [f"{leaf.dtype}{list(leaf.shape[1:])}" for leaf in leaves]
+
+
+def _check_distinct(runs: list[Result]) -> None:
+    """The same run twice would double the ESS and add nothing."""
+    if is_traced(runs):
+        return
+    count, seen = min(_COMPARED_DRAWS, *(len(run.log_weights) for run in runs)), dict[bytes, int]()
+    for i, run in enumerate(runs):
+        opening = b"".join(np.asarray(leaf)[:count].tobytes() for leaf in jax.tree.leaves(run.samples))
+        if float(run.ess) > 0 and (twin := seen.setdefault(opening, i)) != i:
+            raise ValueError(f"results must be independent; got the same draws in {twin} and {i}. Use different keys")
+
+
+@eqx.filter_jit
+def _flat_samples(runs: list[Result]) -> Float[Array, "N p"]:
+    return jnp.concatenate([run._sources[0].space.layout.flatten(run.samples) for run in runs])
+
+
+@eqx.filter_jit
+def _source_log_prob(source: Source, x: Float[Array, "N p"]) -> Float[Array, "N"]:
+    """The source's share of its run's proposal density, in the user's coordinates."""
+    space = source.space
+    assert source.proposals is not None
+    u = jax.vmap(space.unconstrain)(x)
+    log_q = pooled_log_prob(source.proposals, source.shares, u) - jax.vmap(space.constrain)(u)[1]
+    if space.bounds is not None:
+        inside = ((x >= space.bounds.lower[None]) & (x <= space.bounds.upper[None])).all(1)
+        log_q = jnp.where(inside, log_q, -jnp.inf)
+    return jax.lax.stop_gradient(jnp.where(jnp.isfinite(log_q), log_q, -jnp.inf))
+
+
+@eqx.filter_jit
+def _pool(runs: list[Result], log_probs: list[list[Array]]) -> Result:
+    def joined(field: str) -> PyTree:
+        return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *(getattr(run, field) for run in runs))
+
+    log_density, own_log_weights = joined("log_density"), joined("log_weights")
+    sizes = np.array([len(run.log_weights) for run in runs])
+    owner = jnp.repeat(jnp.arange(len(runs)), sizes, total_repeat_length=sizes.sum())
+    statuses = jnp.stack([run.status for run in runs])
+    valid = statuses != Status.INVALID_MIXTURE.value
+    # An invalid run's share is not handed on, which makes up exactly for its draws still counting in N.
+    shares = jnp.where(valid, (sizes / sizes.sum()).astype(log_density.dtype), 0)
+    joint = jnp.log(shares)[:, None] + jnp.stack([functools.reduce(jnp.logaddexp, parts) for parts in log_probs])
+    log_q = jax.nn.logsumexp(joint, axis=0)
+
+    alive = jnp.isfinite(own_log_weights) & jnp.isfinite(log_q)
+    tangent = own_log_weights - jax.lax.stop_gradient(own_log_weights)  # zero, with the gradient in the target's data
+    log_weights = jnp.where(alive, jax.lax.stop_gradient(log_density) - log_q + tangent, -jnp.inf)
+    weights = jax.lax.stop_gradient(relative_weights(log_weights)[1])
+
+    stops = jnp.stack([run._stop for run in runs])
+    findings = _inherited(statuses, stops)
+    responsibilities = jnp.where(alive[None], jnp.exp(joint - log_q[None]), 0)
+    findings[Status.BATCHES_DISAGREE] |= _disagree(weights, owner, responsibilities)
+    findings[Status.HEAVY_TAILS] = grows_at_edge(log_weights, log_q)
+    fields = diagnose(log_weights, log_density, findings)
+    # A run's bias reaches its own draws, as far as its own proposals set their weights.
+    biases = jnp.stack([_bias_allowance(run) for run in runs])[owner] * responsibilities[owner, jnp.arange(len(owner))]
+    noise = _stratified_error(weights, owner, sizes, fields["log_evidence"])
+    fields["log_evidence_se"] = jnp.hypot(noise, jnp.sum(weights * biases) / jnp.maximum(weights.sum(), 1))
+    # What an invalid mixture drew says nothing about the target.
+    faults = [replace(run._faults, counts=jnp.where(valid[i], run._faults.counts, 0)) for i, run in enumerate(runs)]
+    return replace(
+        _first_sound(runs, valid),
+        samples=joined("samples"),
+        aux=joined("aux"),
+        **fields,
+        num_evaluations=sum(run.num_evaluations for run in runs),
+        _stop=stops[jnp.argmax(statuses == fields["status"])],  # so that the remedy suits the run at fault
+        _faults=functools.reduce(operator.add, faults),
+        _sources=tuple(
+            replace(source, shares=share * source.shares)
+            for run, share in zip(runs, shares, strict=True)
+            for source in run._sources
+        ),
+    )
+
+
+def _inherited(statuses: Array, stops: Array) -> dict[Status, Any]:
+    findings = {code: jnp.any(statuses == code.value) for code in Status if code not in _JUDGED_AFRESH}
+    findings[Status.INVALID_MIXTURE] = jnp.all(statuses == Status.INVALID_MIXTURE.value)
+    # A status names only the first fault, so these two may hide what `sample` found in its search for missed mass.
+    hiding = (statuses == Status.HEAVY_TAILS.value) | (statuses == Status.LOW_ESS.value)
+    from_run = (stops == StopReason.NUM_STEPS.value) | (stops == StopReason.SETTLED.value)
+    findings[Status.UNCHECKED] |= jnp.any(hiding & ~from_run)
+    return findings
+
+
+def _disagree(weights: Float[Array, "N"], owner: Array, responsibilities: Float[Array, "R N"]) -> Bool[Array, ""]:
+    """On one target, a run's draws hold the weight that its responsibilities predict, whichever modes it found."""
+    residuals = (owner[None] == jnp.arange(len(responsibilities))[:, None]).astype(weights.dtype) - responsibilities
+    # The predicted variance covers an overlap too small to have been drawn from; the observed one covers the reverse.
+    predicted = jnp.sum(weights[None] ** 2 * responsibilities * (1 - responsibilities), 1)
+    variance = jnp.maximum(predicted, jnp.sum((weights[None] * residuals) ** 2, 1))
+    return jnp.any(jnp.abs(jnp.sum(weights[None] * residuals, 1)) > _MAX_DISAGREEMENT * jnp.sqrt(variance + 1e-4))
+
+
+def _stratified_error(weights: Float[Array, "N"], owner: Array, sizes: np.ndarray, log_evidence: Array) -> Array:
+    """Each run's number of draws is fixed, so differences between the runs' mean weights are not noise."""
+    counts = sizes.astype(weights.dtype)
+    means = jnp.where(counts > 1, jax.ops.segment_sum(weights, owner, len(sizes)) / counts, 0)
+    variance = jnp.sum((weights - means[owner]) ** 2) / weights.sum() ** 2
+    rounding = jnp.finfo(weights.dtype).eps * (1 + jnp.abs(jax.lax.stop_gradient(log_evidence)))
+    return jnp.where(weights.sum() > 0, jnp.sqrt(variance + rounding**2), jnp.inf)
+
+
+def _bias_allowance(run: Result) -> Float[Array, ""]:
+    """The part of a run's standard error that its weights do not explain, which recycling adds."""
+    n = len(run.log_weights)
+    excess = run.log_evidence_se**2 - (n / run.ess - 1) / max(n - 1, 1)
+    return jnp.sqrt(jnp.where(excess > 1e-3 * run.log_evidence_se**2, excess, 0))
+
+
+def _first_sound(runs: list[Result], valid: Bool[Array, "R"]) -> Result:
+    """The first run or, if its mixture was invalid, the next valid one of the same shape."""
+
+    def own_part(run: Result) -> tuple:
+        return run.mixture, run.history, run.num_steps, run.num_dropped
+
+    def form(run: Result) -> Any:
+        return jax.tree.flatten(eqx.filter_eval_shape(lambda: (own_part(run), run._sources[0].space)))
+
+    alike = [i for i, run in enumerate(runs) if form(run) == form(runs[0])]
+    chosen = jnp.argmax(valid[np.array(alike)])
+    mixture, history, num_steps, num_dropped = jax.tree.map(
+        lambda *leaves: jnp.stack(leaves)[chosen] if eqx.is_array(leaves[0]) else leaves[0],
+        *(own_part(runs[i]) for i in alike),
+    )
+    return replace(runs[0], mixture=mixture, history=history, num_steps=num_steps, num_dropped=num_dropped)

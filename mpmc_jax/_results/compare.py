@@ -1,0 +1,89 @@
+"""Bayes factors between results, and a result reweighted to another target."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PyTree
+
+from .._base.modules import replace
+from .._targets.blackbox import original_errors
+from .._targets.density import Density, with_gradient
+from .._targets.space import Layout, Space
+from .._weights.status import Status
+from .._weights.verdict import diagnose
+from .result import Result, check_result, warn_unless_reliable
+
+
+def log_bayes_factor(a: Result, b: Result) -> tuple[Float[Array, "*replicates"], Float[Array, "*replicates"]]:
+    """log(Z_a / Z_b) and its standard error. Positive values favour `a`. Outside jit, an unreliable result warns.
+
+    Both log densities must keep all their constants, and have proper priors on what they do not share. Runs are taken
+    as independent, unless one is a `reweight` of the other: their shared error then cancels.
+    """
+    for name, result in (("a", a), ("b", b)):
+        check_result(result, name)
+        warn_unless_reliable(result, f"Result {name}", stacklevel=2)
+    if a.status.ndim and b.status.ndim and a.status.shape != b.status.shape:
+        raise ValueError(f"a and b must have equally many replicates; got {a.status.shape} and {b.status.shape}")
+    estimate, error = a.log_evidence - b.log_evidence, jnp.hypot(a.log_evidence_se, b.log_evidence_se)
+    if a.log_weights.shape == b.log_weights.shape and layout_of_draws(a.samples) == layout_of_draws(b.samples):
+        # The delta method: draw i moves the log ratio by the difference of its two normalised weights.
+        difference = jax.nn.softmax(a.log_weights) - jax.nn.softmax(b.log_weights)
+        rounding = jnp.finfo(difference.dtype).eps * (1 + jnp.abs(a.log_evidence) + jnp.abs(b.log_evidence))
+        paired = jnp.sqrt(jnp.sum(difference**2, -1) + rounding**2)
+        error = jnp.where(_share_draws(a, b), jax.lax.stop_gradient(paired), error)
+    return estimate, error
+
+
+def reweight(result: Result, logdensity_fn: Callable, args: tuple = (), *, batch_size: int | None = None) -> Result:
+    """The same draws as a result for another target, such as a changed prior or likelihood, with fresh diagnostics.
+
+    It costs one evaluation for each draw. It works when the new posterior lies within the old one; it cannot see mass
+    where nothing was drawn, or outside the old bounds. An unreliable result stays unreliable. `mixture`, `history`
+    and `aux` are carried over unchanged. Pure, like `run`.
+
+    Args:
+        result: one result, or replicates.
+        logdensity_fn: `logdensity_fn(sample, *args)`, the whole new log density, and not the change in it.
+        args: data for `logdensity_fn`.
+        batch_size: points evaluated at once. None chooses.
+    """
+    check_result(result)
+    space = Space(layout_of_draws(result.samples, result.log_weights.ndim))
+    with original_errors():
+        return _reweight(result, Density(logdensity_fn, args, space, result.log_weights.dtype, batch_size))
+
+
+@eqx.filter_jit
+def _reweight(result: Result, density: Density) -> Result:
+    if result.status.ndim:
+        return eqx.filter_vmap(lambda one: _reweight(one, density))(result)
+    x = density.space.layout.flatten(result.samples).astype(result.log_weights.dtype)
+    alive = jnp.isfinite(result.log_weights)
+    log_density, _, faults = density.frozen()(x, alive | jnp.isfinite(x).all(1))
+    change = log_density - jnp.where(alive, result.log_density, 0)
+    log_weights = jnp.where(alive, jax.lax.stop_gradient(result.log_weights + change), -jnp.inf)
+    log_weights = with_gradient(density, x, log_weights)
+
+    findings: dict[Status, Any] = {code: result.status == code.value for code in Status if code != Status.OK}
+    findings[Status.INFINITE_DENSITY] |= faults.counts[1] > 0
+    # Where the old density was zero, a draw has no weight to scale, and the mixture was never fitted there.
+    findings[Status.MISSED_MASS] |= jnp.any(~alive & jnp.isfinite(log_density)) & alive.any()
+    fresh = diagnose(log_weights, log_density, findings)
+    heavy = result.status == Status.HEAVY_TAILS.value  # the message must then quote a k that is too high
+    fresh["pareto_k"] = jnp.where(heavy, jnp.maximum(result.pareto_k, fresh["pareto_k"]), fresh["pareto_k"])
+    return replace(result, num_evaluations=result.num_evaluations + len(x), _faults=faults + result._faults, **fresh)
+
+
+def layout_of_draws(draws: PyTree, leading_axes: int = 1) -> Layout:
+    leaves, treedef = jax.tree.flatten(draws)
+    return Layout(treedef, tuple(leaf.shape[leading_axes:] for leaf in leaves))
+
+
+def _share_draws(a: Result, b: Result) -> Bool[Array, "*replicates"]:
+    pairs = zip(jax.tree.leaves(a.samples), jax.tree.leaves(b.samples), strict=True)
+    same = [((x == y) | (jnp.isnan(x) & jnp.isnan(y))).reshape(*a.status.shape, -1).all(-1) for x, y in pairs]
+    return jnp.stack(same).all(0)

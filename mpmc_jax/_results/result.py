@@ -1,0 +1,196 @@
+"""What every driver returns."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from .._base.inputs import as_count, as_key, is_traced
+from .._mixtures.base import Mixture
+from .._targets.faults import Faults
+from .._weights.estimates import estimate, normalised, resample_indices
+from .._weights.status import Status, StopReason, UnreliableResultWarning, explain
+from .._weights.verdict import pareto_k_limit
+from .arviz import arviz_data
+from .records import Source, StepInfo
+from .summary import Summary, summarise
+
+_SHOWN_ROWS = 12
+
+
+class Result(eqx.Module):
+    """Weighted draws, the evidence, and the verdict on both. A pytree: `replicate` and `vmap` add a leading axis."""
+
+    samples: PyTree  # in the user's own structure and coordinates, draws on the first axis
+    log_weights: Float[Array, "N"]  # raw log(target / proposal)
+    log_density: Float[Array, "N"]  # the user's log density at each sample
+    log_evidence: Float[Array, ""]
+    log_evidence_se: Float[Array, ""]
+    ess: Float[Array, ""]
+    perplexity: Float[Array, ""]
+    pareto_k: Float[Array, ""]
+    status: Int[Array, ""]  # a Status
+    mixture: Mixture  # without the defensive part
+    history: StepInfo
+    num_steps: Int[Array, ""]  # steps that adapted the mixture
+    num_evaluations: Array
+    num_dropped: Int[Array, ""]  # components that lost all their weight or became singular
+    aux: PyTree  # derived quantities, from has_aux=True
+    _stop: Int[Array, ""]
+    _faults: Faults  # points in flat constrained coordinates
+    _sources: tuple[Source, ...]
+
+    @property
+    def reliable(self) -> Bool[Array, ""]:
+        """True if no check failed."""
+        return self.status == Status.OK.value
+
+    @property
+    def num_nan(self) -> Int[Array, ""]:
+        """Evaluations that gave NaN, which counts as zero density."""
+        return self._faults.counts[..., 0]
+
+    @property
+    def stop_reason(self) -> Any:
+        """What ended the sampling, such as 'target_ess' or 'max_seconds'. A list for replicates."""
+        return self._on_host(lambda one: StopReason(int(one._stop)).name.lower())
+
+    @property
+    def message(self) -> Any:
+        """The status in words, with its remedy. A list for replicates."""
+        return self._on_host(Result._explain)
+
+    def expectation(self, h: Callable[[PyTree], PyTree] | None = None) -> tuple[PyTree, PyTree]:
+        """The estimate of E[h(X)] and its standard error, for a function of one sample. By default, the mean."""
+
+        def one(samples: PyTree, log_weights: Array) -> tuple[PyTree, PyTree]:
+            structure: Any
+            leaves, structure = jax.tree.flatten(samples if h is None else jax.vmap(h)(samples))
+            means, errors = zip(*(_estimate(log_weights, leaf) for leaf in leaves), strict=True)
+            return structure.unflatten(means), structure.unflatten(errors)
+
+        return self._over_replicates(one)(self.samples, self.log_weights)
+
+    def resample(self, key: Any, n: int) -> PyTree:
+        """n equally weighted draws, in random order. Beyond about `ess` of them, they only repeat."""
+        return self._resample(key, n, self.samples)
+
+    def summary(self) -> Summary:
+        """A table of each coordinate's weighted mean, sd, quantiles and Monte Carlo error."""
+        self._require_single("summary")
+        return summarise(self.samples, self.aux, self.log_weights)
+
+    def to_arviz(self, key: Any = 0, num_draws: int | None = None) -> Any:
+        """Resampled draws as ArviZ data, with the evidence and the diagnostics as attributes."""
+        self._require_single("to_arviz")
+        # ArviZ takes every draw as independent, so more than `ess` of them would shrink its error bars falsely.
+        n = max(round(float(self.ess)), 1) if num_draws is None else as_count(num_draws, "num_draws")
+        data = arviz_data(self, *self._resample(key, n, (self.samples, self.aux, self.log_density)))
+        warn_unless_reliable(self, "This result", stacklevel=2)
+        return data
+
+    def __repr__(self) -> str:
+        if not isinstance(self.status, jax.Array | np.ndarray) or is_traced(self):
+            return "Result(...)"
+        if self.status.ndim:
+            reliable = np.asarray(self.reliable)
+            draws = self.log_weights.shape[-1]
+            return f"Result of {reliable.size} replicates, {reliable.sum()} reliable, {draws:,} draws each"
+        lines = [
+            f"Result: {'reliable' if self.reliable else 'UNRELIABLE'}. {self.message}",
+            f"log evidence {float(self.log_evidence):.4f} ± {float(self.log_evidence_se):.2g}",
+            f"ESS {float(self.ess):,.0f} of {len(self.log_weights):,} draws, perplexity {float(self.perplexity):.3g}, "
+            f"Pareto k {float(self.pareto_k):.2f}",
+            f"{int(self.num_evaluations):,} evaluations, stopped on {self.stop_reason}",
+        ]
+        if self.ess > 0:
+            lines.append(summarise(self.samples, self.aux, self.log_weights, _SHOWN_ROWS).__repr__())
+        return "\n".join(lines)
+
+    def _resample(self, key: Any, n: int, tree: PyTree) -> PyTree:
+        key, n = as_key(key), as_count(n, "n")
+        if not is_traced(self.ess) and self.ess.ndim == 0 and self.ess == 0:
+            raise ValueError(f"there is nothing to resample. {self.message}")
+
+        def one(key: Array, log_weights: Array, tree: PyTree) -> PyTree:
+            chosen, failed = _resample_indices(key, log_weights, n), ~jnp.isfinite(log_weights).any()
+            return jax.tree.map(
+                lambda leaf: jnp.where(failed, jnp.nan, leaf[chosen]) if eqx.is_inexact_array(leaf) else leaf[chosen],
+                tree,
+            )
+
+        keys = jax.random.split(key, self.status.shape) if self.status.ndim else key
+        return self._over_replicates(one)(keys, self.log_weights, tree)
+
+    def _over_replicates(self, fn: Callable) -> Callable:
+        for _ in range(self.status.ndim):
+            fn = jax.vmap(fn)
+        return fn
+
+    def _on_host(self, fn: Callable[["Result"], str]) -> Any:
+        if is_traced(self.status):
+            raise TypeError("words are only available outside jit and vmap; inside, use status or reliable")
+        if self.status.ndim == 0:
+            return fn(self)
+        host = jax.device_get(self)
+        return [replicate_at(host, i)._on_host(fn) for i in range(len(self.status))]
+
+    def _require_single(self, use: str) -> None:
+        if self.status.ndim:
+            raise ValueError(
+                f"{use} needs one result; got replicates of shape {self.status.shape}. "
+                "Pick one with jax.tree.map(lambda a: a[i], results)"
+            )
+
+    def _explain(self) -> str:
+        layout = self._sources[0].space.layout
+        with np.printoptions(threshold=20, linewidth=1000):
+            points = [
+                str(jax.tree.map(np.asarray, layout.unflatten(point))) for point in np.asarray(self._faults.points)
+            ]
+        return explain(
+            Status(int(self.status)),
+            StopReason(int(self._stop)),
+            str(self.log_weights.dtype),
+            ess=float(self.ess),
+            pareto_k=float(self.pareto_k),
+            pareto_limit=pareto_k_limit(len(self.log_weights)),
+            num_nan=int(self._faults.counts[0]),
+            num_infinite=int(self._faults.counts[1]),
+            nan_point=points[0],
+            infinite_point=points[1],
+        )
+
+
+def replicate_at(results: Result, i: int) -> Result:
+    return jax.tree.map(lambda leaf: leaf[i] if eqx.is_array(leaf) else leaf, results)
+
+
+_resample_indices = jax.jit(resample_indices, static_argnums=2)
+
+
+@jax.jit
+def _estimate(log_weights: Float[Array, "n"], values: Float[Array, "n ..."]) -> tuple[Array, Array]:
+    return estimate(normalised(log_weights), values)
+
+
+def warn_unless_reliable(result: Result, subject: str, stacklevel: int) -> None:
+    """For output that leaves the status behind. `stacklevel` counts from the caller."""
+    if is_traced(result.status) or (failed := np.asarray(result.status) != Status.OK).sum() == 0:
+        return
+    detail = (
+        f": {failed.sum()} of its {failed.size} replicates failed a check" if failed.ndim else f". {result.message}"
+    )
+    warnings.warn(f"{subject} is unreliable{detail}", UnreliableResultWarning, stacklevel=stacklevel + 1)
+
+
+def check_result(value: Any, name: str = "result", single_for: str | None = None) -> None:
+    if not isinstance(value, Result):
+        raise TypeError(f"{name} must be a Result; got {type(value).__name__}")
+    if single_for:
+        value._require_single(single_for)

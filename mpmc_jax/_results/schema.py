@@ -1,0 +1,244 @@
+"""Objects as a JSON description and plain arrays: the contents of a file.
+
+A description names kinds of thing, never modules. A class is rebuilt only if it is in `RECORDS` or the caller shows it.
+"""
+
+import collections
+import dataclasses
+import functools
+import re
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._mixtures.bernoulli import BernoulliMixture
+from .._mixtures.diagonal import DiagonalGaussianMixture
+from .._mixtures.elliptical import GaussianMixture, StudentTMixture
+from .._mixtures.proposal import Proposal
+from .._targets.bounds import Bounds
+from .._targets.faults import Faults
+from .._targets.space import Layout, SiteSpace, Space
+from .records import Source, State, StepInfo
+from .result import Result
+
+
+def stored_as(same: str, **renamed: str) -> dict[str, str]:
+    """The keys in a file, each with the attribute that it stands for."""
+    return {name: name for name in same.split()} | renamed
+
+
+# The name in a file -> (class, {field in a file: attribute}). The names in files never change: when a class or an
+# attribute is renamed, only the other side does. An attribute that a file lacks takes its default, or None.
+RECORDS: dict[str, tuple[type, dict[str, str]]] = {
+    "gaussian_mixture": (GaussianMixture, stored_as("alpha mu chol")),
+    "student_t_mixture": (StudentTMixture, stored_as("alpha mu chol nu")),
+    "diagonal_gaussian_mixture": (DiagonalGaussianMixture, stored_as("alpha mu sd")),
+    "bernoulli_mixture": (BernoulliMixture, stored_as("alpha probs")),
+    "state": (State, stored_as("mixture step")),
+    "result": (
+        Result,
+        stored_as(
+            "samples log_weights log_density log_evidence log_evidence_se ess perplexity pareto_k status mixture "
+            "history num_steps num_evaluations num_dropped aux",
+            stop_reason="_stop",
+            faults="_faults",
+            sources="_sources",
+        ),
+    ),
+    "step_info": (
+        StepInfo,
+        stored_as("perplexity ess log_evidence log_evidence_se expected_log_proposal mixture samples log_weights"),
+    ),
+    "source": (Source, stored_as("proposals shares space")),
+    "proposal": (Proposal, stored_as("mixture defensive defensive_weight")),
+    "faults": (Faults, stored_as("counts points")),
+    "space": (Space, stored_as("layout bounds")),
+    "site_space": (SiteSpace, stored_as("layout bounds")),
+    "bounds": (Bounds, stored_as("lower upper periodic cut")),
+}
+_RECORD_NAMES = {cls: name for name, (cls, _) in RECORDS.items()}
+_SEQUENCES = {"list": list, "tuple": tuple}
+_MAPPINGS = {"dict": dict, "ordered_dict": collections.OrderedDict}
+_CONTAINER_NAMES: dict[type, str] = {cls: name for name, cls in (_SEQUENCES | _MAPPINGS).items()}
+
+
+class UnknownClassError(ValueError):
+    """A file holds one of the user's own classes, and `like` has none to match."""
+
+
+class Encoder:
+    """`describe` returns what goes in the JSON, and collects the arrays that it refers to."""
+
+    def __init__(self) -> None:
+        self.arrays: dict[str, np.ndarray] = {}
+
+    def describe(self, value: Any, where: str) -> Any:
+        cls = type(value)
+        if isinstance(value, jax.Array | np.ndarray | np.generic) and not isinstance(value, str):
+            return self._array(value, where)
+        if value is None or isinstance(value, str | int):
+            return value
+        if isinstance(value, float):
+            return {"kind": "float", "value": repr(value)}  # JSON has no NaN or infinity
+        if cls in _RECORD_NAMES:
+            fields = {name: getattr(value, attribute) for name, attribute in RECORDS[_RECORD_NAMES[cls]][1].items()}
+            return {"kind": _RECORD_NAMES[cls], "fields": self._named(fields, where)}
+        if cls is Layout:
+            numbered = value.treedef.unflatten(range(len(value.shapes)))
+            return {"kind": "layout", "fields": self._named({"tree": numbered, "shapes": value.shapes}, where)}
+        if cls in _SEQUENCES.values():
+            return {"kind": _CONTAINER_NAMES[cls], "items": self._listed(value, where)}
+        if cls in _MAPPINGS.values():
+            items = [[self.describe(key, where), self.describe(item, f"{where}.{key}")] for key, item in value.items()]
+            return {"kind": _CONTAINER_NAMES[cls], "items": items}
+        if _is_namedtuple(cls):
+            return {"kind": "namedtuple", "class": cls.__name__, "fields": self._named(value._asdict(), where)}
+        if jax.tree_util.all_leaves([value]):
+            raise TypeError(
+                f"{where} cannot be saved without pickle: expected arrays, numbers, strings and pytrees of them; "
+                f"got {cls.__name__}"
+            )
+        if dataclasses.is_dataclass(cls):
+            fields = {name: getattr(value, name) for name in _field_names(cls)}
+            return {"kind": "dataclass", "class": cls.__name__, "fields": self._named(fields, where)}
+        children, structure = _one_level(value)
+        return {
+            "kind": "node",
+            "class": cls.__name__,
+            "static": _static_part(structure),
+            "items": self._listed(children, where),
+        }
+
+    def _named(self, fields: dict[str, Any], where: str) -> dict[str, Any]:
+        return {name: self.describe(value, f"{where}.{name}") for name, value in fields.items()}
+
+    def _listed(self, items: Any, where: str) -> list:
+        return [self.describe(item, f"{where}.{i}") for i, item in enumerate(items)]
+
+    def _array(self, value: Any, where: str) -> dict[str, Any]:
+        if isinstance(value, jax.core.Tracer):
+            raise TypeError(f"{where} is traced, so it has no value to save. Save outside jit and vmap")
+        node: dict[str, Any] = {"kind": "numpy_scalar" if isinstance(value, np.generic) else "numpy"}
+        if isinstance(value, jax.Array):
+            node = {"kind": "array", "weak": True} if getattr(value, "weak_type", False) else {"kind": "array"}
+            if jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+                node, value = {"kind": "key", "impl": str(jax.random.key_impl(value))}, jax.random.key_data(value)
+        array = np.asarray(value)
+        if array.dtype == jnp.bfloat16:  # which .npy lacks
+            node["bfloat16"], array = True, array.astype(np.float32)
+        if array.dtype.kind not in "biufcU":
+            raise TypeError(f"{where} cannot be saved: expected an array of numbers; got dtype {array.dtype}")
+        name = re.sub(r"[^\w.]", "_", where, flags=re.ASCII)[:200]
+        if name in self.arrays:
+            name += f"-{len(self.arrays)}"
+        self.arrays[name] = array
+        return node | {"name": name}
+
+
+class Decoder:
+    """`build` undoes `Encoder.describe`. `like` is any nest that holds the user's classes, or instances of them."""
+
+    def __init__(self, arrays: dict[str, np.ndarray], like: Any = None):
+        self.arrays = arrays
+        self.kept_on_host = False  # whether JAX, without x64, would have rounded an array
+        self._classes: dict[tuple, type] = {}
+        self._structures: dict[tuple, Any] = {}
+        self._learn(like)
+
+    def build(self, node: Any) -> Any:
+        if not isinstance(node, dict):
+            return node
+        kind = node["kind"]
+        if kind == "float":
+            return float(node["value"])
+        if kind in ("array", "key", "numpy", "numpy_scalar"):
+            return self._array(node)
+        if kind in _SEQUENCES:
+            return _SEQUENCES[kind](map(self.build, node["items"]))
+        if kind in _MAPPINGS:
+            return _MAPPINGS[kind]((self.build(key), self.build(item)) for key, item in node["items"])
+        if kind == "node":
+            structure = _shown(self._structures, node["class"], node["static"], len(node["items"]))
+            return structure.unflatten(map(self.build, node["items"]))
+        fields = {name: self.build(value) for name, value in node["fields"].items()}
+        if kind == "layout":
+            return Layout(jax.tree.structure(fields["tree"]), fields["shapes"])
+        if kind == "namedtuple":
+            cls: Any = self._classes.get((node["class"], tuple(fields))) or _stand_in(node["class"], tuple(fields))
+            return cls._make(fields.values())
+        if kind == "dataclass":
+            return _assemble(_shown(self._classes, node["class"], tuple(fields)), fields)
+        cls, attributes = RECORDS[kind]
+        return _assemble(cls, {attributes[name]: value for name, value in fields.items()})
+
+    def _array(self, node: dict[str, Any]) -> Any:
+        kind, array = node["kind"], self.arrays[node["name"]]
+        if node.get("bfloat16"):
+            array = array.astype(jnp.bfloat16)
+        if kind == "key":
+            return jax.random.wrap_key_data(jnp.asarray(array), impl=node["impl"])
+        if kind != "array":
+            return array[()] if kind == "numpy_scalar" else array
+        allowed = jax.dtypes.canonicalize_dtype(array.dtype)
+        if allowed != array.dtype and not (array.dtype.kind in "iu" and (array.astype(allowed) == array).all()):
+            self.kept_on_host = True
+            return array
+        if node.get("weak") and array.ndim == 0 and jnp.result_type(array.item()) == allowed:
+            return jnp.asarray(array.item())
+        return jax.device_put(array.astype(allowed, copy=False))
+
+    def _learn(self, like: Any) -> None:
+        cls = like if isinstance(like, type) else type(like)
+        if _is_namedtuple(cls) or dataclasses.is_dataclass(cls):
+            self._classes[cls.__name__, _field_names(cls)] = cls
+        if like is not None and not jax.tree_util.all_leaves([like]):
+            children, structure = _one_level(like)
+            if not dataclasses.is_dataclass(cls):
+                self._structures[cls.__name__, _static_part(structure), len(children)] = structure
+            for child in children:
+                self._learn(child)
+
+
+def _shown(known: dict[tuple, Any], name: str, *details: Any) -> Any:
+    if (name, *details) not in known:
+        differs = f" The {name} in like differs from the saved one, which has {details[0]}."
+        raise UnknownClassError(
+            f"it holds a {name}, which is not one of mpmc_jax's classes, and a file never imports anything. "
+            f"Pass an example of it, as in load(path, like=my_{name.lower()})."
+            + differs
+            * any(key[0] == name for key in known)
+        )
+    return known[name, *details]
+
+
+def _assemble(cls: Any, values: dict[str, Any]) -> Any:
+    """An instance with exactly these values. A constructor would renormalise them, and reject a failed replicate's."""
+    instance = object.__new__(cls)
+    for field in dataclasses.fields(cls):
+        default = None if field.default is dataclasses.MISSING else field.default
+        object.__setattr__(instance, field.name, values.get(field.name, default))
+    return instance
+
+
+@functools.cache  # two files with one namedtuple then give one tree structure
+def _stand_in(name: str, fields: tuple[str, ...]) -> type:
+    return collections.namedtuple(name, fields, rename=True)
+
+
+def _is_namedtuple(cls: type) -> bool:
+    return issubclass(cls, tuple) and hasattr(cls, "_fields")
+
+
+def _field_names(cls: Any) -> tuple[str, ...]:
+    return cls._fields if _is_namedtuple(cls) else tuple(field.name for field in dataclasses.fields(cls))
+
+
+def _one_level(node: Any) -> tuple[list, Any]:
+    return jax.tree.flatten(node, is_leaf=lambda child: child is not node)
+
+
+def _static_part(structure: Any) -> str:
+    """What a custom node keeps beside its children, as text to compare. Addresses differ between processes."""
+    return re.sub(r" at 0x[0-9a-fA-F]+", "", repr(structure.node_data()[1]))

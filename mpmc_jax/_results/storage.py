@@ -1,0 +1,121 @@
+"""Results, states and mixtures as versioned .npz files, with no pickle."""
+
+import json
+import os
+import uuid
+import warnings
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+
+from .._mixtures.base import Mixture
+from .records import State
+from .result import Result
+from .schema import Decoder, Encoder, UnknownClassError
+
+FORMAT_VERSION = 2  # which differs from 1 only in a checkpoint's progress
+_MANIFEST = "mpmc_jax_manifest"
+
+
+def save(path: str | os.PathLike, obj: Result | State | Mixture) -> None:
+    """Write a result, a kernel state or a mixture to exactly `path`, as an .npz file with no pickle.
+
+    The write is atomic: if it fails or the process is killed, `path` still holds what it held before.
+    """
+    if not isinstance(obj, Result | State | Mixture):
+        raise TypeError(
+            f"obj must be a Result, a kernel state or a mixture, as in save(path, obj); got {type(obj).__name__}"
+        )
+    write(path, obj)
+
+
+def load(path: str | os.PathLike, like: Any = None) -> Any:
+    """Read what `save` wrote, or a checkpoint's result or mixture. Nothing that a file names is imported or run.
+
+    With x64 off, float64 arrays stay NumPy arrays, with all their digits, and a warning says so.
+
+    Args:
+        like: needed only if the file holds your own mixture family or pytree class: an example of it, or a tuple of
+            examples. Their values are not used. A namedtuple that is not shown comes back as one with the same fields.
+    """
+    return _read(path, like, ("object",))[0]
+
+
+def write(path: str | os.PathLike, obj: Any, progress: Any = None) -> None:
+    """`save`, with any nest of containers, numbers, arrays and stored classes beside the object."""
+    destination, encoder = Path(os.path.realpath(_as_path(path))), Encoder()
+    manifest = {
+        "version": FORMAT_VERSION,
+        "object": encoder.describe(obj, "object"),
+        "progress": encoder.describe(progress, "progress"),
+    }
+    members: dict[str, Any] = {_MANIFEST: np.frombuffer(json.dumps(manifest).encode(), np.uint8), **encoder.arrays}
+    if not destination.parent.is_dir():
+        raise FileNotFoundError(f"cannot save to {path}: the directory {destination.parent} does not exist")
+    temporary = destination.with_name(f".{destination.name[:100]}.{uuid.uuid4().hex[:12]}.tmp")
+    try:
+        with temporary.open("xb") as file:
+            np.savez(file, **members)
+            file.flush()
+            os.fsync(file.fileno())  # or a power cut could keep the new name and lose the contents
+        os.replace(temporary, destination)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def read(path: str | os.PathLike, like: Any = None) -> tuple[Any, Any]:
+    """The object and the progress that `write` was given."""
+    obj, progress = _read(path, like, ("object", "progress"))
+    return obj, progress
+
+
+def _read(path: str | os.PathLike, like: Any, parts: tuple[str, ...]) -> list:
+    with _as_path(path).open("rb") as file:
+        manifest, arrays = _unpack(file, path)
+    decoder = Decoder(arrays, like)
+    try:
+        built = [decoder.build(manifest[part]) for part in parts]
+    except UnknownClassError as error:
+        raise ValueError(f"cannot load {path}: {error}") from None
+    except (KeyError, TypeError, ValueError, AttributeError, RecursionError) as error:
+        raise ValueError(f"{path} is damaged: its manifest does not describe its contents ({error!r})") from error
+    if decoder.kept_on_host:
+        warnings.warn(
+            f"{path} holds float64 or int64 arrays, but JAX's x64 mode is off. They are loaded as NumPy arrays with "
+            "all their digits, which any JAX computation will round to 32 bits. To avoid that, first call "
+            'jax.config.update("jax_enable_x64", True)',
+            stacklevel=3,
+        )
+    return built
+
+
+def _unpack(file: BinaryIO, path: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    foreign = f"{path} is not a file that mpmc_jax.save wrote"
+    if not b"PK\x03\x04".startswith(file.read(4)):
+        raise ValueError(f"{foreign}: it is not an .npz archive")
+    file.seek(0)
+    version = None
+    try:
+        with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+            if _MANIFEST in archive:
+                manifest = json.loads(archive[_MANIFEST].tobytes())
+                version = int(manifest["version"])
+                if version <= FORMAT_VERSION:
+                    return manifest, dict(archive)
+    except MemoryError:
+        raise
+    except Exception as error:  # a damaged byte can surface as nearly any error of zipfile, NumPy or json
+        raise ValueError(f"{path} is truncated or damaged, and cannot be loaded ({error})") from error
+    if version is None:
+        raise ValueError(f"{foreign}: it has no manifest")
+    raise ValueError(
+        f"{path} has format version {version}, newer than the version {FORMAT_VERSION} that this release reads. "
+        "Upgrade mpmc_jax"
+    )
+
+
+def _as_path(path: Any) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"path must be a string or a Path; got {type(path).__name__}")
+    return Path(path).expanduser()

@@ -1,0 +1,89 @@
+"""A table of weighted statistics, computed on the host in float64."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float, PyTree
+
+from .._targets.space import leaf_name
+from .._weights.estimates import estimate, normalised
+
+_QUANTILES = {"q5": 0.05, "q50": 0.5, "q95": 0.95}
+_COLUMNS = ("mean", "sd", *_QUANTILES, "mcse")
+
+
+@dataclasses.dataclass(frozen=True)
+class Summary:
+    """One row for each coordinate. `summary["mean"]` is a column, and `pandas.DataFrame(summary.to_dict())` a frame."""
+
+    names: list[str]
+    columns: dict[str, np.ndarray]
+    _hidden: int = 0
+
+    def __getitem__(self, column: str) -> np.ndarray:
+        return self.columns[column]
+
+    def to_dict(self) -> dict[str, dict[str, float]]:
+        return {column: dict(zip(self.names, values.tolist(), strict=True)) for column, values in self.columns.items()}
+
+    def __repr__(self) -> str:
+        table = [["", *self.columns]]
+        for row, name in enumerate(self.names):
+            # A mean far from zero needs more digits than its sd does.
+            ratio = abs(self["mean"][row]) / self["sd"][row] if self["sd"][row] > 0 else 1
+            digits = min(3 + math.ceil(math.log10(ratio)), 17) if 1 < ratio < math.inf else 3
+            shown = {"sd": 3, "mcse": 2}
+            table.append([name, *(f"{self[c][row]:.{shown.get(c, digits)}g}" for c in self.columns)])
+        widths = [max(map(len, cells)) for cells in zip(*table, strict=True)]
+        lines = ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in table]
+        return "\n".join(lines + [f"... and {self._hidden} more: see summary()"] * bool(self._hidden))
+
+
+def named_leaves(samples: PyTree, aux: PyTree) -> dict[str, np.ndarray]:
+    """The arrays of draws, by names such as 'beta'. A name that is already taken gains 'aux.' or a prime."""
+    named: dict[str, np.ndarray] = {}
+    for tree, default in ((samples, "x"), (aux, "aux")):
+        for path, leaf in jax.tree.leaves_with_path(tree):
+            name = leaf_name(path, default)
+            name = f"aux.{name}" if name in named and tree is aux else name
+            while name in named:
+                name += "'"
+            named[name] = np.asarray(leaf)
+    return named
+
+
+def named_columns(samples: PyTree, aux: PyTree = None) -> Iterator[tuple[str, np.ndarray]]:
+    """Each scalar quantity among the draws, with a label such as 'beta[2]'."""
+    for name, values in named_leaves(samples, aux).items():
+        for index in np.ndindex(values.shape[1:]):
+            yield name + (str(list(index)) if index else ""), values[:, *index]
+
+
+def host_weights(log_weights: Float[Array, "N"], use: str) -> tuple[np.ndarray, np.ndarray]:
+    """Which draws have any weight, and their normalised weights in float64."""
+    log_w = np.asarray(log_weights, float)
+    if not np.isfinite(log_w).any():
+        raise ValueError(f"there is nothing to {use}: every draw has zero weight. See the result's message")
+    weights = normalised(np.where(np.isfinite(log_w), log_w, -np.inf))
+    return weights > 0, weights[weights > 0]
+
+
+def summarise(samples: PyTree, aux: PyTree, log_weights: Float[Array, "N"], limit: int | None = None) -> Summary:
+    alive, weights = host_weights(log_weights, "summarise")
+    columns = named_columns(samples, aux)
+    rows = [
+        (name, _statistics(values[alive].astype(float), weights)) for name, values in itertools.islice(columns, limit)
+    ]
+    table = np.array([row for _, row in rows])
+    return Summary([name for name, _ in rows], dict(zip(_COLUMNS, table.T, strict=True)), sum(1 for _ in columns))
+
+
+@np.errstate(invalid="ignore", over="ignore")  # a derived quantity may be infinite
+def _statistics(values: np.ndarray, weights: np.ndarray) -> list[float]:
+    mean, error = estimate(weights, values)
+    quantiles = np.quantile(values, list(_QUANTILES.values()), weights=weights, method="inverted_cdf")
+    return [mean, math.sqrt(weights @ (values - mean) ** 2), *quantiles, error]

@@ -1,0 +1,135 @@
+"""Check: look for mass that the frozen proposal misses, which its own draws cannot show.
+
+Markov chains, drawn towards large weights, find places that the proposal all but ignores. A second mixture, adapted to
+those places alone, then measures by importance sampling how much they hold.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from .._base.arrays import Points, Vector
+from .._mixtures.elliptical import StudentTMixture
+from .._mixtures.proposal import Proposal
+from .._mixtures.reshape import join, light_nu, owners, student_t
+from .._weights.estimates import normalised
+from .budget import CHECK_SHARE, Budget
+from .engine import Engine, Round
+from .find import Search
+from .fit import Fit, fit_to_pool, lost_modes, proposal_of
+
+TOLERATED_MASS = 0.005
+TOLERATED_VARIANCE = 0.05  # of any coordinate
+CHAINS = 64
+CHAIN_SHARE = 0.1  # of the evaluations so far: a target that was hard to fit has more places to hide mass
+STEP_RANGE = (24, 600)
+CHAIN_TILT = 1.5
+PROBE_ROUNDS = 4
+_FEWEST_STEPS = 4
+_ACCEPTANCE = 0.3
+
+
+class Check(NamedTuple):
+    made: bool  # false if the budget did not allow it
+    missed: bool = False
+    fewest_draws: int = 0  # so many are needed to reach the places where the proposal is thin
+    probe: Round | None = None  # draws from the places that are missed
+
+
+class _Yardstick(NamedTuple):
+    """The frozen proposal, and the posterior as the last round saw it."""
+
+    proposal: Proposal
+    log_evidence: float
+    mean: Float[np.ndarray, "p"]
+    variance: Float[np.ndarray, "p"]
+
+    def shortfall(self, u: Points, log_target: Vector) -> Vector:
+        """Log weights under the frozen proposal, relative to the evidence."""
+        log_weights = log_target - self.proposal.log_prob(u) - self.log_evidence
+        return np.where(np.isnan(log_weights), -np.inf, log_weights)
+
+    def harm(self, probe: Round, threshold: float) -> float:
+        """What lies where the shortfall exceeds the threshold, as a multiple of what is tolerated."""
+        ignored = self.shortfall(probe.u, probe.log_target) > threshold
+        masses = np.exp(np.minimum(probe.log_weights[ignored] - self.log_evidence, 50)) / len(probe.u)
+        variance = np.max(masses @ (probe.u[ignored] - self.mean) ** 2 / self.variance)
+        return float(np.fmax(masses.sum() / TOLERATED_MASS, variance / TOLERATED_VARIANCE))
+
+
+def can_check(budget: Budget, fit: Fit) -> bool:
+    return bool(fit.pool) and np.isfinite(fit.pool[-1].log_weights).any() and _chain_steps(budget) >= _FEWEST_STEPS
+
+
+def _chain_steps(budget: Budget) -> int:
+    wanted = np.clip(CHAIN_SHARE * budget.spent / CHAINS, *STEP_RANGE)
+    return budget.allowance(2 * CHAINS * wanted, CHECK_SHARE) // (2 * CHAINS)  # the other half is for a probe
+
+
+def check(engine: Engine, fit: Fit, search: Search) -> Check:
+    if not can_check(budget := engine.budget, fit):
+        return Check(made=False)
+    if search.noisy:  # chains would stick wherever the noise happened to be large
+        return Check(made=True)
+    last, u, weights = fit.scores[-1], fit.pool[-1].u, normalised(fit.pool[-1].log_weights)
+    mean = weights @ u
+    yardstick = _Yardstick(
+        Proposal(proposal_of(fit.mixture)).prepared(), last.log_evidence, mean, weights @ (u - mean) ** 2
+    )
+    # Where weights are this large, the tolerated mass would get no more than one of the final draws.
+    planned = min(last.cost(max(budget.target_ess, 10_000)), budget.max_evaluations)
+    threshold = math.log(max(TOLERATED_MASS * planned, 10))
+    suspects = _suspects(engine, yardstick, fit, threshold, _chain_steps(budget))
+    if (lost := lost_modes(fit.mixture, search.modes, last.log_evidence)) is not None:
+        suspects = join(lost, suspects, 0.5)
+    if not suspects.num_components:
+        return Check(made=True)
+    probe = _probe(engine, yardstick, suspects, threshold, fit.next_round(budget) // 2)
+
+    # More final draws reach thinner places. That is the remedy while it is cheaper than fitting further.
+    affordable = budget.allowance(2 * budget.spent - 4 * planned)
+    for doublings in range(int(math.log2(max(affordable / planned, 1))) + 1):
+        if yardstick.harm(probe, threshold + doublings * math.log(2)) <= 1:
+            return Check(made=True, fewest_draws=int(planned * 2**doublings) if doublings else 0)
+    return Check(made=True, missed=True, probe=probe._replace(aux=None))
+
+
+def _suspects(engine: Engine, yardstick: _Yardstick, fit: Fit, threshold: float, steps: int) -> StudentTMixture:
+    """A component at each chain that ends on a weight above the threshold.
+
+    The chains are random-walk Metropolis on the target, tilted towards large weights up to ten times the threshold.
+    """
+    mixture, last, rng, p = fit.mixture, fit.pool[-1], engine.rng(), engine.dim
+    # Every component sends a chain, since a minor one may stand at the mouth of a long ridge.
+    centres, heaviest = rng.permutation(mixture.mu)[: CHAINS // 2], last.u[np.argsort(-last.log_weights)[:CHAINS]]
+    u = np.resize(np.concatenate([centres, heaviest]), (CHAINS, p))
+    factors, widths = mixture.chol[owners(mixture, u)], np.ones(CHAINS)
+    heights, shortfalls = np.full((2, CHAINS), -np.inf)
+    for step in range(steps):
+        stride = 2.38 / p**0.5 * widths * (step > 0)  # the first step only weighs the starts
+        trial = u + stride[:, None] * (factors @ rng.normal(size=(CHAINS, p, 1)))[:, :, 0]
+        log_target = engine.values(trial)
+        shortfall = yardstick.shortfall(trial, log_target)
+        height = log_target + CHAIN_TILT * np.clip(shortfall, 0, threshold + math.log(10))
+        moved = height - heights > -rng.exponential(size=CHAINS)
+        u[moved], heights[moved], shortfalls[moved] = trial[moved], height[moved], shortfall[moved]
+        widths *= np.exp(0.2 * (moved - _ACCEPTANCE))
+    return student_t(shortfalls > threshold, u, factors * widths[:, None, None], light_nu(p) / 2)
+
+
+def _probe(engine: Engine, yardstick: _Yardstick, suspects: StudentTMixture, threshold: float, size: int) -> Round:
+    """Draws from the places that the proposal ignores. A poor fit to them could only understate their mass."""
+    pool: list[Round] = []
+    previous = 0.0
+    while True:
+        probe = engine.draw(proposal_of(suspects), size, CHECK_SHARE)
+        harm = yardstick.harm(probe, threshold)
+        harmless = harm < 0.02 or harm < min(0.5, 2 * previous)  # tiny, or small and no longer growing
+        if harmless or len(pool) + 1 == PROBE_ROUNDS or not engine.budget.allows(size, CHECK_SHARE):
+            return probe
+        # The part of the target that the proposal does not supply, with a soft edge.
+        unsupplied = -np.logaddexp(0, 2 * (threshold - 1 - yardstick.shortfall(probe.u, probe.log_target)))
+        pool.append(probe._replace(log_target=probe.log_target + unsupplied))
+        suspects, previous = fit_to_pool(engine, suspects, pool)[0], harm

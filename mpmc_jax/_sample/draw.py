@@ -1,0 +1,134 @@
+"""Draw: the verdict on the fresh draws from the frozen proposal, and the result that holds them."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._base.arrays import Points, rounded
+from .._base.inputs import count_dtype
+from .._mixtures.elliptical import StudentTMixture
+from .._mixtures.proposal import Proposal
+from .._mixtures.reshape import owners, pad, student_t, take
+from .._results.records import Source, StepInfo
+from .._results.result import Result
+from .._results.summary import host_weights
+from .._weights.estimates import normalised
+from .._weights.status import MAX_ROUNDING, Status, StopReason
+from .._weights.verdict import diagnose
+from .check import Check
+from .decisions import TRUSTED_ESS, Score
+from .engine import Engine, Round
+from .find import Search
+from .fit import Fit
+from .region import Region
+
+_SHORTFALL = 0.25  # of target_ess
+_GROUPS = 8
+_GROUP_LIMIT = 33.0  # chi-square with 7 degrees of freedom exceeds this with probability 3e-5
+_EARLIER_LIMIT = 6.0  # standard errors
+_UNRESOLVED_SHARE = 1e-3
+_RUNAWAY = 1e6  # an sd, relative to the size of the region
+
+
+def fit_is_at_fault(engine: Engine, fit: Fit, drawn: Round) -> bool:
+    """Whether the draws fail a check that a better fit could mend."""
+    fields = diagnose(drawn.log_weights.astype(engine.dtype), drawn.log_target.astype(engine.dtype))
+    sound = fields["status"] in (Status.OK, Status.LOW_ESS) and not engine.faults.counts[1]
+    return fields["status"] == Status.HEAVY_TAILS or (sound and _batches_disagree(fit.scores, drawn))
+
+
+def at_heaviest(mixture: StudentTMixture, drawn: Round) -> StudentTMixture:
+    """Components at the draws of largest weight, each shaped like the one that is nearest."""
+    heaviest = drawn.u[np.argsort(-drawn.log_weights)[:4]]
+    nearest = take(mixture, owners(mixture, heaviest))
+    return student_t(1, heaviest, nearest.chol, nearest.nu)
+
+
+def assemble(engine: Engine, search: Search, fit: Fit, check: Check, drawn: Round) -> Result:
+    dtype, space, score, target_ess = engine.dtype, engine.region.space, drawn.score, engine.budget.target_ess
+    x, log_jacobian = space.constrain(drawn.u.astype(dtype))
+    fields = diagnose(drawn.log_weights.astype(dtype), (drawn.log_target - log_jacobian).astype(dtype))
+    failed = {Status(int(fields["status"]))} - {Status.OK}
+    findings: dict[Status, Any] = {
+        Status.INFINITE_DENSITY: engine.faults.counts[1] > 0,
+        Status.LOW_ESS: score.ess < _SHORTFALL * target_ess,
+        Status.BATCHES_DISAGREE: _batches_disagree(fit.scores, drawn),
+        Status.MISSED_MASS: check.missed or score.draws < check.fewest_draws,
+        Status.UNCHECKED: not check.made,
+        Status.NOISY_DENSITY: search.noisy,
+    }
+    if score.ess > 0:
+        troubled = bool(failed) or findings[Status.LOW_ESS] or check.missed
+        findings |= _coordinate_findings(engine.region, x, drawn, troubled)
+    failed |= {code for code, found in findings.items() if found}
+    if search.noisy:  # it explains these
+        failed -= {Status.HEAVY_TAILS, Status.LOW_ESS, Status.BATCHES_DISAGREE}
+    reached = score.ess >= target_ess and score.draws >= check.fewest_draws
+    stop = StopReason.TARGET_ESS if reached else engine.budget.limit_reached() if score.ess else StopReason.FAILURE
+
+    fields |= {
+        "samples": space.layout.unflatten(x),
+        "log_evidence_se": np.hypot(fields["log_evidence_se"], _unseen_tail(drawn, float(fields["pareto_k"]))),
+        "status": np.int32(min(failed, default=Status.OK)),
+        "mixture": fit.mixture,
+        "history": _history(fit),
+        "num_steps": np.int32(len(fit.scores)),
+        "num_dropped": np.int32(fit.dropped),
+        "_stop": np.int32(stop),
+        "_faults": engine.faults,
+        "_sources": (Source.of(Proposal(drawn.proposal), space),),
+    }
+    fields = rounded(fields, dtype) | {"num_evaluations": np.asarray(spent := engine.budget.spent, count_dtype(spent))}
+    return jax.device_put(Result(**fields, aux=drawn.aux))
+
+
+def _history(fit: Fit) -> StepInfo:
+    mixtures = fit.mixtures or (fit.mixture,)
+    padded = [pad(one, max(one.num_components for one in mixtures)) for one in mixtures]
+    columns: dict[str, Any] = {
+        name: np.array([getattr(score, name) for score in fit.scores]) for name in Score._fields[1:]
+    }
+    return StepInfo(**columns, mixture=jax.tree.map(lambda *leaves: np.stack(leaves)[: len(fit.scores)], *padded))
+
+
+def _unseen_tail(drawn: Round, k: float) -> float:
+    """The share of the mass that a Pareto tail holds beyond the largest draw.
+
+    Above k = 1/2 the weights' own variance understates the error by about this much.
+    """
+    return float(normalised(drawn.log_weights).max()) * k / max(1 - k, 0.1) if 0.5 < k < math.inf else 0.0
+
+
+def _coordinate_findings(region: Region, x: Points, drawn: Round, troubled: bool) -> dict[Status, Any]:
+    """Whether the draws ran away, or crowd more closely than floating point can tell apart."""
+    (alive, weights), info = host_weights(drawn.log_weights, "check"), np.finfo(x.dtype)
+    x = x[alive].astype(float)
+    mean = weights @ x
+    sd = np.sqrt(weights @ (x - mean) ** 2)
+    ran_away = troubled and np.any(sd > _RUNAWAY * (region.scale + np.abs(region.position)))
+    improper = ran_away or weights @ np.any(np.abs(x) > float(info.max) ** 0.45, 1) > _UNRESOLVED_SHARE
+    blurred = weights @ weights < 0.1 and np.any((info.eps * mean) ** 2 > MAX_ROUNDING * sd**2)
+    bounds = region.space.bounds
+    return {
+        Status.IMPROPER: improper,
+        Status.COARSE_PRECISION: blurred and not improper,
+        Status.UNRESOLVED_BOUND: bounds is not None and weights @ bounds.unresolved(x).any(1) > _UNRESOLVED_SHARE,
+    }
+
+
+def _batches_disagree(earlier: Sequence[Score], drawn: Round) -> bool:
+    """Whether parts of the final draw differ, or an earlier round saw more mass than it does."""
+    n, score = len(drawn.log_weights), drawn.score
+    weights = n * normalised(drawn.log_weights)
+    spread = sum(len(group) * (group.mean() - 1) ** 2 for group in np.array_split(weights, min(_GROUPS, n)))
+    # An earlier round may have missed mass, but it cannot have invented any.
+    lost = any(
+        one.log_evidence - score.log_evidence
+        > 0.01 + _EARLIER_LIMIT * math.hypot(one.log_evidence_se, score.log_evidence_se)
+        for one in earlier
+        if one.ess > TRUSTED_ESS
+    )
+    return lost or spread > _GROUP_LIMIT * max(weights.var(), 1e-6)

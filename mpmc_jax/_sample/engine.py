@@ -1,0 +1,171 @@
+"""What every part of `sample` works through: the target, the random numbers, the budget, and the heavy arithmetic.
+
+That arithmetic is the mixtures' own. It runs at once in NumPy or, where compiling it pays, jitted on the devices.
+The choice is made by sizes and never by the clock, so that a key fixes the result.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Float, PRNGKeyArray, PyTree, UInt32
+
+from .._base.arrays import AnyArray, Points, Vector, namespace, rounded
+from .._base.devices import at_once, gathered
+from .._base.modules import replace
+from .._base.noise import Noise
+from .._base.tiles import concatenate, pad_rows, sweep
+from .._mixtures.elliptical import StudentTMixture
+from .._mixtures.em import UpdateRule, Weighted, refit
+from .._mixtures.proposal import Proposal
+from .._mixtures.reshape import pad, student_t
+from .._results.records import describe
+from .._targets.climb import Terrain
+from .._targets.faults import Faults
+from .._targets.host import Target
+from .._targets.space import Space
+from .._weights.tally import Tally
+from .budget import Budget
+from .decisions import Score
+from .region import Region
+
+LARGE = 2**22  # numbers in a draw, from which even a CPU repays the compilation
+_CHUNK = 2**24  # numbers drawn in one call
+_TRIAL = 16  # points in a call that only shows how slow the target is
+_WITNESSES = 16
+
+
+class Round(NamedTuple):
+    """Draws from one proposal, in flat unconstrained coordinates."""
+
+    proposal: StudentTMixture
+    u: Points
+    log_target: Vector
+    log_weights: Vector
+    aux: PyTree = None
+
+    @property
+    def score(self) -> Score:
+        n, log_q = len(self.u), np.where(np.isfinite(self.log_weights), self.log_target - self.log_weights, 0)
+        info = describe(Tally.of(self.log_weights, log_q), n, self.proposal)
+        return Score(n, *(float(getattr(info, name)) for name in Score._fields[1:]))
+
+    def extended(self, more: Self) -> Self:
+        return type(self)(self.proposal, *concatenate([self[1:], more[1:]]))
+
+
+class Engine:
+    def __init__(self, key: PRNGKeyArray, target_in: Callable[[Space], Target], region: Region, budget: Budget):
+        self._target_in, self.budget = target_in, budget
+        self.region = region
+        self.target: Any = target_in(region.space)
+        self.dim, self.dtype = len(region.position), region.position.dtype
+        self.seed, self.streams = np.asarray(jax.random.key_data(key)).tolist(), 0
+        self.faults = Faults.none(self.dim, float)  # in the user's coordinates
+        self.witnesses: tuple[Points, Vector] | None = None  # recent points and their values
+
+    def open_at(self, cut: Float[np.ndarray, "p"] | None) -> None:
+        """Move the place at which the periodic coordinates are opened."""
+        if (region := self.region.opened_at(cut)) is not self.region:
+            self.region, self.target, self.witnesses = region, self._target_in(region.space), None
+
+    def rng(self) -> np.random.Generator:
+        self.streams += 1
+        return np.random.default_rng([*self.seed, self.streams])
+
+    def values(self, u: Points) -> Vector:
+        """The log target, with −inf for NaN and +inf. The caller has asked the budget."""
+        with self.budget.spending(len(u)):
+            values = self.target.values(u.astype(self.dtype))[0]
+        return np.where(np.isfinite(values), values, -np.inf).astype(float)
+
+    def terrain(self, share: float) -> Terrain:
+        """The target for a search. Past this share of the budget it is −inf everywhere, so the search ends."""
+
+        def values(u: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+            found = np.full(len(u), -np.inf)
+            if wanted.any() and self.budget.allows(wanted.sum(), share):
+                found[wanted] = self.values(u[wanted])
+            return found
+
+        def gradients(u: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            found, slopes = np.full(len(u), -np.inf), np.zeros(u.shape)
+            if (count := int(wanted.sum())) and self.budget.allows(count, share):
+                with self.budget.spending(count):
+                    found[wanted], slopes[wanted] = self.target.gradients(u[wanted].astype(self.dtype))
+            return found, slopes
+
+        return Terrain(values, gradients if self.target.has_gradient else None, np.finfo(self.dtype))
+
+    def draw(self, proposal: StudentTMixture, n: int, share: float = 1.0) -> Round:
+        """n weighted draws, or as many as this share of the budget allows, but never none."""
+        parts: list[tuple] = []
+        while n > 0:
+            most = _TRIAL if self.target.calls_host and self.budget.needs_timing else _CHUNK // self.dim
+            size = self.budget.allowance(min(n, most), share) or (0 if parts else 1)
+            if size == 0:
+                break
+            seed = self.rng().integers(2**32, size=2, dtype=np.uint32)
+            u, log_q = self._compute(_propose, proposal, np.arange(size, dtype=np.uint32), size, seed)
+            parts.append(self._weighed(u[:size], log_q[:size]))
+            n -= size
+        drawn = Round(proposal, *concatenate(parts))
+        rows = np.argsort(~np.isfinite(drawn.log_target[:1024]), kind="stable")[:_WITNESSES]
+        self.witnesses = drawn.u[rows], drawn.log_target[rows]
+        return drawn
+
+    def log_prob(self, mixture: StudentTMixture, u: Points) -> Vector:
+        return self._compute(_log_prob, mixture, u, len(u))[: len(u)]
+
+    def refit(self, mixture: StudentTMixture, draws: Weighted, rule: UpdateRule) -> StudentTMixture:
+        """EM passes. Components that fail are left out."""
+        return student_t(*self._compute(_refit, mixture, draws, len(draws.x), np.array(len(draws.x), np.int32), rule))
+
+    def on_device(self, n: int) -> bool:
+        return self.target.mesh is not None or jax.default_backend() != "cpu" or n * self.dim >= LARGE
+
+    def _compute(self, fn: Callable, mixture: StudentTMixture, rows: PyTree, n: int, *rest: Any) -> Any:
+        """`fn(proposal, rows, *rest, mesh)`. For the device, the n rows and the components are padded to few sizes."""
+        if not self.on_device(n):
+            return fn(Proposal(mixture), rows, *rest, None)
+        mixture = pad(mixture, 4 ** math.ceil(math.log(max(mixture.num_components, 4), 4)))
+        inputs = Proposal(mixture), pad_rows(rows, max(2 ** math.ceil(math.log2(n)), 2048)), *rest
+        outputs = at_once(_jitted(fn), self.target.mesh, *rounded(inputs, self.dtype), self.target.mesh)
+        return jax.tree.map(lambda leaf: np.asarray(leaf, float), outputs)
+
+    def _weighed(self, u: Points, log_q: Vector) -> tuple:
+        points = u.astype(self.dtype)
+        valid = np.isfinite(log_q) & np.isfinite(points).all(1)
+        with self.budget.spending(len(u)):
+            values, aux = self.target.values(points)
+        if (faults := Faults.of(points, values, valid)).counts.any():
+            self.faults += replace(faults, points=self.region.space.constrain(faults.points)[0])
+        log_target = np.where(valid & np.isfinite(values), values, -np.inf).astype(float)
+        return u, log_target, log_target - np.where(valid, log_q, 0), aux
+
+
+_jitted = functools.cache(eqx.filter_jit)
+
+
+def _propose(proposal: Proposal, index: UInt32[AnyArray, "n"], seed: AnyArray, mesh: Mesh | None) -> tuple:
+    prepared = proposal.prepared()
+
+    def tile(_: AnyArray, valid: AnyArray, index: AnyArray) -> tuple[tuple, tuple]:
+        u = prepared.draw(Noise(seed, index, proposal.dtype))[0]
+        return (), (u, prepared.assess(u)[0])
+
+    return gathered(sweep(tile, len(index), proposal.bytes_per_draw, index, mesh, namespace(seed))[1], mesh)
+
+
+def _log_prob(proposal: Proposal, u: Points, mesh: Mesh | None) -> Vector:
+    return gathered(proposal.log_prob(u, mesh), mesh)
+
+
+def _refit(proposal: Proposal, draws: Weighted, n: AnyArray, rule: UpdateRule, mesh: Mesh | None) -> list[AnyArray]:
+    log_weights = namespace(n).where(np.arange(len(draws.x), dtype=np.int32) < n, draws.log_weights, -np.inf)
+    return gathered(jax.tree.leaves(refit(proposal, draws._replace(log_weights=log_weights), rule, mesh)), mesh)

@@ -1,0 +1,89 @@
+"""What comes next: find, fit, check, draw, and back to fitting if a check fails."""
+
+import math
+from typing import NamedTuple
+
+from .._mixtures.reshape import take
+from .budget import CHECK_SHARE, FIND_SHARE, FIT_SHARE, Budget
+from .check import Check, can_check, check
+from .decisions import LANES, draws_wanted, should_start_wide
+from .draw import at_heaviest, fit_is_at_fault
+from .engine import Engine, Round
+from .find import SCREENED, Search, begin_search, search_further
+from .fit import Fit, begin_fit, fit_round, mend, proposal_of, widen
+from .start import Start, reopened
+
+
+class Work(NamedTuple):
+    """What the parts have found so far. Each is None until its part has run, and again once it is out of date."""
+
+    start: Start
+    search: Search | None = None
+    fit: Fit | None = None
+    checked: Check | None = None
+    drawn: Round | None = None
+
+
+def advance(engine: Engine, work: Work) -> Work | None:
+    """The work after one more round of whichever part is due, or None once none is.
+
+    That follows from the findings and the budget alone, so a checkpoint with a larger budget simply goes further.
+    """
+    (start, search, fit, checked, drawn), budget = work, engine.budget
+
+    if search is None:
+        return Work(start, begin_search(engine, start))
+    if search.wanted and budget.allows(SCREENED * LANES, FIND_SHARE):
+        further = search_further(engine, start, search)
+        return work._replace(search=further) if further.fruitless else Work(start, further, fit)
+
+    if fit is None:
+        return Work(start, search, begin_fit(engine, start, search))
+    if checked is None and not fit.good_enough and (size := _affordable_round(budget, fit)):
+        if not fit.widened and should_start_wide(fit.scores[fit.since :], engine.dim):
+            fit = widen(engine, start, search, fit)
+        return Work(start, search, fit_round(engine, fit, search.modes, size))
+    if checked is None and _can_reopen(engine, start, fit):
+        return (
+            Work(better)
+            if (better := reopened(engine, fit.pool[-1]))
+            else Work(start._replace(cut_is_final=True), search, fit)
+        )
+
+    if checked is None or (not checked.made and can_check(budget, fit)):
+        return work._replace(checked=check(engine, fit, search))
+    if checked.probe is not None and _can_mend(budget, fit):
+        suspects = take(checked.probe.proposal, slice(-1))  # all but its defensive component
+        return Work(start, search, mend(engine, fit, search.modes, checked.probe, suspects))
+
+    step, guide = 8 * fit.next_round(budget), fit.scores[-1] if fit.scores else None
+    wanted = draws_wanted(drawn and drawn.score, guide, budget.target_ess, checked.fewest_draws, step)
+    if drawn is None:
+        return work._replace(drawn=engine.draw(proposal_of(fit.mixture), wanted))
+    judged = (not wanted or 2 * len(drawn.u) >= step) and not search.noisy
+    if judged and _can_mend(budget, fit) and fit_is_at_fault(engine, fit, drawn):
+        return Work(start, search, mend(engine, fit, search.modes, drawn, at_heaviest(fit.mixture, drawn)))
+    return (
+        work._replace(drawn=drawn.extended(engine.draw(drawn.proposal, wanted))) if budget.allowance(wanted) else None
+    )
+
+
+def _affordable_round(budget: Budget, fit: Fit) -> int:
+    """The size of the next round, or zero. Fitting keeps to its share, unless the final draw leaves it more."""
+    size = fit.next_round(budget)
+    if fit.scores and budget.allows(size + 2 * fit.scores[-1].cost(budget.target_ess), CHECK_SHARE):
+        return size
+    return allowed if 4 * (allowed := budget.allowance(size, FIT_SHARE)) >= size else 0
+
+
+def _can_mend(budget: Budget, fit: Fit) -> bool:
+    """Whether there is room for two more rounds, and for another final draw."""
+    rounds, final = 2 * fit.next_round(budget), fit.scores[-1].cost(budget.target_ess) if fit.scores else math.inf
+    return bool(fit.scores) and (budget.allows(rounds, FIT_SHARE) or budget.allows(2 * rounds + 3 * final))
+
+
+def _can_reopen(engine: Engine, start: Start, fit: Fit) -> bool:
+    """Whether a periodic coordinate may still be opened elsewhere, which means doing all the work so far again."""
+    bounds, budget = engine.region.space.bounds, engine.budget
+    movable = bounds is not None and bounds.periodic.any() and not start.cut_is_final
+    return movable and can_check(budget, fit) and budget.allows(3 * budget.spent)

@@ -1,0 +1,218 @@
+"""A user's function as a batched log density on flat unconstrained vectors."""
+
+import math
+from collections.abc import Callable
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, PyTree
+
+from .._base.arrays import constant
+from .._base.devices import by_platform
+from .._base.inputs import as_args, as_count, is_array_like, is_traced
+from .._base.modules import Module, replace
+from .._base.program import Program, equations, inner_programs
+from .._base.tiles import pad_rows, split_evenly
+from .blackbox import BLACKBOX_TAG
+from .faults import Faults
+from .space import Space
+
+# Sizes, in numbers, of the largest array that one batch of evaluations makes.
+_CPU_BATCH_NUMBERS = 2**16
+_BATCH_NUMBERS_LIMIT = 2**25
+_CPU_UNCACHED_WIDTH = 2**14
+_CPU_MIN_BATCH = 32  # below this, products with the data run at the speed of memory
+
+_NOT_TRACEABLE = (
+    jax.errors.TracerArrayConversionError,
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.NonConcreteBooleanIndexError,
+)
+
+
+class Density(Module):
+    """The function as it is now, with its data. `point(u)` gives (log density with its Jacobian, aux)."""
+
+    point: Program
+    space: Space
+    batch_size: int | None = eqx.field(static=True)
+
+    def __init__(
+        self, fn: Callable, args: Any, space: Space, dtype: Any, batch_size: int | None = None, has_aux: bool = False
+    ):
+        check_target(fn, args)
+        self.space, self.batch_size = space, None if batch_size is None else as_count(batch_size, "batch_size")
+        example = jax.ShapeDtypeStruct((space.layout.size,), dtype)
+        point = Program(_evaluate, example, fn, as_args(args), space, bool(has_aux))
+        # Only traced data can be differentiated.
+        self.point = (is_traced(point) and point.with_derivative(_data_gradient)) or point
+
+    @property
+    def is_blackbox(self) -> bool:
+        return any(equation.params.get("name") == BLACKBOX_TAG for equation in equations(self.point.jaxpr))
+
+    @property
+    def calls_host(self) -> bool:
+        """Whether it runs any Python, and so might not give the same value twice."""
+        return any("callback" in equation.primitive.name for equation in equations(self.point.jaxpr))
+
+    @property
+    def widest(self) -> int:
+        """The size of the largest array that one evaluation makes."""
+        return _widest_intermediate(self.point.jaxpr)
+
+    def frozen(self) -> Self:
+        """The same density, with no gradient flowing to its data."""
+        return jax.tree.map(constant, self)
+
+    def differentiated(self, requested: bool | None) -> tuple[Self, bool]:
+        """The density to use under the option `gradient`, and whether to take its gradients."""
+        point = self.point.with_derivative(_point_gradient) if requested is None or np.all(requested) else None
+        check_gradient(requested, point is not None)
+        return replace(self, point=point or self.point), point is not None
+
+    def __call__(self, u: Float[Array, "n p"], valid: Bool[Array, "n"]) -> tuple[Float[Array, "n"], PyTree, Faults]:
+        """Log densities, aux and faults. NaN and +inf become −inf, as does any point that is not `valid`."""
+        # A black box skips a point of NaNs; JAX code gets an ordinary point, since NaN can hang its loops.
+        values, aux = self.map(self.point, jnp.where(valid[:, None], u, jnp.nan) if self.is_blackbox else u)
+        return jnp.where(valid & jnp.isfinite(values), values, -jnp.inf), aux, Faults.of(u, values, valid)
+
+    def gradients(self, u: Float[Array, "n p"]) -> tuple[Float[Array, "n"], Float[Array, "n p"]]:
+        return self.map(jax.value_and_grad(lambda point: self.point(point)[0]), u)
+
+    def map(self, fn: Callable[[Array], PyTree], u: Float[Array, "n p"]) -> PyTree:
+        """`vmap(fn)` in batches whose intermediate arrays fit."""
+        n = len(u)
+
+        def in_batches(layout: tuple[int, int]) -> PyTree:
+            count, size = layout
+            if count == 1:
+                return jax.vmap(fn, in_axes=1)(u.T)
+            padded = pad_rows(u, count * size)
+            if self.is_blackbox:
+                padded = padded.at[n:].set(jnp.nan)
+            batches = jax.lax.map(jax.vmap(fn), padded.reshape(count, size, -1))
+            return jax.tree.map(lambda leaf: leaf.reshape(count * size, *leaf.shape[2:])[:n], batches)
+
+        widest = self.widest
+        accelerator = self.batch_size or max(_BATCH_NUMBERS_LIMIT // widest, 1)
+        cpu = self.batch_size or _cpu_batch(widest)
+        return by_platform(in_batches, split_evenly(n, cpu), split_evenly(n, accelerator))
+
+
+def check_target(fn: Any, args: Any) -> None:
+    if not callable(fn):
+        raise TypeError(f"logdensity_fn must be a function of one position; got {type(fn).__name__}")
+    if not isinstance(args, tuple | list) or is_array_like(args):
+        raise TypeError(f"args must be a tuple, as in args=(data,); got {type(args).__name__}")
+
+
+def _evaluate(u: Float[Array, "p"], fn: Callable, args: tuple, space: Space, has_aux: bool) -> tuple[Array, PyTree]:
+    x, log_jacobian = space.constrain(u)
+    try:
+        value = fn(space.layout.unflatten(x), *args)
+    except (TypeError, ValueError, IndexError) as error:
+        if (
+            isinstance(error, _NOT_TRACEABLE)
+            or isinstance(error.__cause__, _NOT_TRACEABLE)
+            or "immutable" in str(error)
+        ):
+            raise TypeError(
+                "JAX cannot trace logdensity_fn: it uses NumPy, SciPy or Python control flow on the position or on "
+                "args. Write it with jax.numpy, or wrap it: mpmc_jax.blackbox(logdensity_fn)"
+            ) from error
+        shapes = space.layout.treedef.unflatten(space.layout.shapes)
+        error.add_note(f"mpmc_jax called logdensity_fn with one position of shape {shapes}")
+        raise
+    if has_aux and (not isinstance(value, tuple | list) or len(value) != 2):
+        raise TypeError(f"with has_aux=True, logdensity_fn must return (value, aux); got {type(value).__name__}")
+    value, aux = value if has_aux else (value, None)
+    return _as_scalar(value).astype(u.dtype) + log_jacobian, jax.tree.map(jnp.asarray, aux)
+
+
+def _point_gradient(point: Program) -> Array:
+    return jax.grad(lambda u: point(u)[0])(jnp.zeros_like(point.jaxpr.invars[-1].aval))
+
+
+def _data_gradient(point: Program) -> Program:
+    return eqx.filter_grad(lambda point: point(jnp.zeros_like(point.jaxpr.invars[-1].aval))[0])(point)
+
+
+def check_gradient(requested: bool | None, available: bool) -> None:
+    if requested is not None and not isinstance(requested, bool | np.bool_):
+        raise TypeError(f"gradient must be True, False or None; got {requested!r:.80}")
+    if requested and not available:
+        raise ValueError("gradient=True, but JAX cannot differentiate logdensity_fn. Pass gradient=False or None")
+
+
+def _as_scalar(value: Any) -> Array:
+    if not eqx.is_array_like(value):
+        hint = ". To return derived quantities too, pass has_aux=True to sample" if isinstance(value, tuple) else ""
+        raise TypeError(f"logdensity_fn must return a scalar; got {type(value).__name__}{hint}")
+    array = jnp.asarray(value)
+    if array.size != 1:
+        raise ValueError(f"logdensity_fn must return a scalar for one position; got shape {array.shape}. Sum its terms")
+    if jnp.iscomplexobj(array) or array.dtype == bool:
+        raise TypeError(f"logdensity_fn must return a real number; got dtype {array.dtype}")
+    return array.reshape(())
+
+
+def _cpu_batch(widest: int) -> int:
+    """A batch that stays in the cache or, where none can, one whose arrays are too large for malloc's heap.
+
+    Between the two, XLA's scratch arrays can fragment the heap by gigabytes when there are several CPU devices.
+    """
+    if widest < _CPU_UNCACHED_WIDTH:
+        return max(_CPU_BATCH_NUMBERS // widest, _CPU_MIN_BATCH)
+    return max(_BATCH_NUMBERS_LIMIT // 2 // widest, 1)
+
+
+def _widest_intermediate(jaxpr: Any, varying: set[int] | None = None) -> int:
+    """The size of the largest array that depends on the point, and so is made once for each draw."""
+    varying = {id(jaxpr.invars[-1])} if varying is None else varying
+    widest = 1
+    for equation in jaxpr.eqns:
+        depends = [id(variable) in varying for variable in equation.invars]
+        if not any(depends):
+            continue
+        varying.update(map(id, equation.outvars))
+        sizes = [math.prod(getattr(variable.aval, "shape", ())) for variable in equation.outvars]
+        for inner in inner_programs(equation):
+            is_call = equation.primitive.name not in ("scan", "while") and len(inner.invars) == len(depends)
+            inputs = {id(variable) for i, variable in enumerate(inner.invars) if not is_call or depends[i]}
+            sizes.append(_widest_intermediate(inner, inputs))
+        widest = max(widest, *sizes, 1)
+    return widest
+
+
+def with_gradient(density: Density, u: Float[Array, "n p"], log_weights: Float[Array, "n"]) -> Float[Array, "n"]:
+    """The same log weights, differentiable in the target's data with the draws held fixed.
+
+    The derivative is taken in a second pass, which moves draws of zero weight to a good point: a zero cotangent
+    times the NaN gradient outside the support would be NaN.
+    """
+    data, rest = eqx.partition(density, eqx.is_inexact_array)
+    if not jax.tree.leaves(data):
+        return log_weights
+
+    @jax.custom_jvp
+    def attach(data: Density, u: Array, log_weights: Array) -> Array:
+        return log_weights
+
+    @attach.defjvp
+    def derivative(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+        data, u, log_weights = primals
+        alive = jnp.isfinite(log_weights)
+        safe = jnp.where(alive[:, None], u, u[jnp.argmax(log_weights)][None])
+
+        def values(data: Density) -> Array:
+            live = eqx.combine(data, rest)
+            return live.map(jax.checkpoint(lambda point: live.point(point)[0]), safe)
+
+        return log_weights, jnp.where(alive, jax.jvp(values, (data,), (tangents[0],))[1], 0)
+
+    return attach(data, u, log_weights)

@@ -1,0 +1,88 @@
+"""A target as the host calls it: values, and values with gradients, at any number of NumPy points."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, PyTree
+
+from .._base.arrays import Points, Vector
+from .._base.devices import at_once, gathered, over_devices
+from .._base.inputs import as_count
+from .blackbox import Blackbox, on_host, original_errors
+from .density import Density, check_gradient, check_target
+from .space import Space
+
+# The sizes at which a target is compiled. Any number of points is then a few calls, with under 32 points of padding.
+_CPU_SIZES = (1024, 32)
+_DEVICE_SIZES = (2**16, 2048, 32)
+
+
+class Compiled:
+    """A JAX function. Only the user's own program is compiled, at a few sizes."""
+
+    def __init__(self, density: Density, gradient: bool | None, mesh: Mesh | None):
+        density, self.has_gradient = density.differentiated(gradient)
+        self.calls_host, self._skips_nan, self.mesh = density.calls_host, density.is_blackbox, mesh
+        leaves, self._structure = jax.tree.flatten(density)  # once, and not in each of a thousand calls
+        self._leaves = jax.device_put(leaves) if mesh is None else leaves
+        sizes = _CPU_SIZES if mesh is None and jax.default_backend() == "cpu" else _DEVICE_SIZES
+        self._sizes = [size if mesh is None else mesh.size * math.ceil(size / mesh.size) for size in sizes]
+
+    def values(self, u: Points) -> tuple[Vector, PyTree]:
+        return self._in_batches(_values, u, self._sizes)
+
+    def gradients(self, u: Points) -> tuple[Vector, Points]:
+        both = self._in_batches(_gradients, u, self._sizes[-1:])
+        return both[:, 0], both[:, 1:]
+
+    def _in_batches(self, program: Callable, u: Points, sizes: list[int]) -> Any:
+        parts, start, n = [], 0, len(u)
+        u = np.concatenate([u, np.tile(np.nan * u[0] if self._skips_nan else u[0], (-n % sizes[-1], 1))])
+        with original_errors():
+            while start < n:
+                size = next(size for size in sizes if size <= len(u) - start)
+                parts.append(
+                    at_once(program, self.mesh, self._leaves, u[start : start + size], self._structure, self.mesh)
+                )
+                start += size
+            return jax.tree.map(lambda *leaves: np.concatenate(list(map(np.asarray, leaves)))[:n], *parts)
+
+
+class Direct:
+    """A black box, called from this thread with nothing compiled."""
+
+    has_gradient, calls_host, mesh = False, True, None
+
+    def __init__(self, box: Blackbox, args: Any, space: Space, gradient: bool | None, batch_size: int | None):
+        check_target(box, args)
+        check_gradient(gradient, available=False)
+        self._box, self._args, self._space = box, on_host(args), space
+        self._batch_size = None if batch_size is None else as_count(batch_size, "batch_size")
+
+    def values(self, u: Points) -> tuple[Vector, PyTree]:
+        x, log_jacobian = self._space.constrain(u)
+        values, (finite,) = np.full(len(u), np.nan), np.isfinite(x).all(1).nonzero()
+        for start in range(0, len(finite), size := self._batch_size or len(u)):
+            rows = finite[start : start + size]
+            values[rows] = self._box.evaluate(self._space.layout.unflatten(x[rows]), self._args)
+        return values + log_jacobian, None
+
+
+Target = Compiled | Direct
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _values(leaves: list, u: Points, structure: Any, mesh: Mesh | None) -> tuple[Vector, PyTree]:
+    density = structure.unflatten(leaves)
+    return gathered(over_devices(lambda rows: density.map(density.point, rows), mesh)(u), mesh)
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3))
+def _gradients(leaves: list, u: Points, structure: Any, mesh: Mesh | None) -> Float[Array, "n 1+p"]:
+    return gathered(jnp.column_stack(structure.unflatten(leaves).gradients(u)), mesh)

@@ -1,0 +1,1 @@
+"""What can be read from log weights. Nothing here knows of mixtures."""

@@ -1,0 +1,66 @@
+"""Estimates, resampling and tempering, from a vector of log weights."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from .._base.arrays import AnyArray, Scalar, Vector, constant, namespace, repeat
+from .tally import relative_weights
+
+
+def normalised(log_weights: Vector) -> Vector:
+    """The paper's equation 6. With no positive weight they are NaN, never uniform."""
+    weights = relative_weights(log_weights)[1]
+    return weights / weights.sum()
+
+
+def estimate(weights: Vector, values: Float[AnyArray, "n ..."]) -> tuple[AnyArray, AnyArray]:
+    """The self-normalised mean and its standard error, the root of Σ w² (h − mean)² (the paper's section 2.2.4)."""
+    xp = namespace(weights, values)
+    weights = weights.reshape(-1, *(1,) * (values.ndim - 1))
+    values = values if xp.issubdtype(values.dtype, xp.inexact) else values.astype(weights.dtype)
+    # Centring first keeps the digits of a mean far from zero. h may be NaN where the density is zero.
+    centre = constant(values[xp.argmax(weights.ravel())])[None]
+    centre = xp.where(xp.isfinite(centre), centre, 0)
+    centred = xp.where(weights > 0, values - centre, 0)
+    mean = xp.sum(weights * centred, 0, keepdims=True)
+    terms = xp.abs(weights * (centred - mean))
+    unit = constant(xp.maximum(terms.max(0), np.finfo(terms.dtype).tiny))  # or the squares underflow
+    return (centre + mean)[0], unit * xp.sqrt(xp.sum((terms / unit[None]) ** 2, 0))
+
+
+def resample_indices(key: PRNGKeyArray, log_weights: Float[Array, "m"], n: int) -> Int[Array, "n"]:
+    """Systematic resampling, in random order."""
+    offset_key, order_key = jax.random.split(key)
+    return jax.random.permutation(order_key, systematic_indices(offset_key, log_weights, n))
+
+
+def systematic_indices(key: PRNGKeyArray, log_weights: Float[Array, "m"], n: int) -> Int[Array, "n"]:
+    weights = relative_weights(log_weights)[1]
+    # A parallel sum is not quite monotonic, and its rounding must not give a zero weight an interval.
+    cumulative = jax.lax.cummax(jnp.where(weights > 0, jnp.cumsum(weights), 0))
+    dtype = weights.dtype
+    points = (jnp.arange(1, n + 1, dtype=dtype) - jax.random.uniform(key, dtype=dtype)) / n
+    return jnp.searchsorted(cumulative, jnp.minimum(points, 1) * cumulative[-1], side="left")
+
+
+def tempering_exponent(log_weights: Vector, fraction: Scalar | float) -> Scalar:
+    """The largest beta <= 1 at which weights w^beta have an ESS of `fraction` of the draws that have any weight."""
+    xp = namespace(log_weights)
+    relative = log_weights - relative_weights(log_weights)[0]
+    wanted = fraction * xp.isfinite(log_weights).sum().astype(log_weights.dtype)
+
+    def enough(log_beta: Array) -> Array:
+        weights = xp.exp(xp.exp(log_beta) * relative)
+        return weights.sum() ** 2 >= wanted * xp.sum(weights**2)
+
+    def bisect(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bracket
+        middle = (low + high) / 2
+        fine = enough(middle)
+        return xp.where(fine, middle, low), xp.where(fine, high, middle)
+
+    zero = xp.zeros((), log_weights.dtype)
+    low, _ = repeat(xp, 14, bisect, (zero - 80, zero))
+    return xp.where(enough(zero), 1, xp.exp(low))

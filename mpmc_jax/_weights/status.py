@@ -1,0 +1,114 @@
+"""Whether a result can be trusted, why not, and what to do about it."""
+
+import enum
+from typing import Any
+
+MIN_ESS = 50  # below this, the error bars are themselves too noisy to mean much
+MAX_ROUNDING = 0.01  # of the log density, in nats
+
+
+class Status(enum.IntEnum):
+    """The values of `Result.status`. Only OK is reliable. The numbers are stored in files, and never change."""
+
+    OK = 0
+    INVALID_MIXTURE = 1
+    INFINITE_DENSITY = 2
+    ZERO_DENSITY = 3
+    COARSE_PRECISION = 4
+    UNRESOLVED_BOUND = 5
+    IMPROPER = 6
+    HEAVY_TAILS = 7
+    LOW_ESS = 8
+    BATCHES_DISAGREE = 9
+    MISSED_MASS = 10
+    UNCHECKED = 11
+    NOISY_DENSITY = 12
+
+
+class StopReason(enum.IntEnum):
+    """What ended the sampling. `Result.stop_reason` gives the name in lower case."""
+
+    NUM_STEPS = 0
+    SETTLED = 1
+    TARGET_ESS = 2
+    MAX_EVALUATIONS = 3
+    MAX_SECONDS = 4
+    FAILURE = 5
+
+
+class UnreliableResultWarning(UserWarning):
+    """A result whose `reliable` is false was returned by `sample`, or is being used."""
+
+
+MESSAGES = {
+    Status.OK: "No check failed.",
+    Status.INVALID_MIXTURE: (
+        "The starting or defensive mixture is invalid. It needs finite values, non-negative alpha, positive nu, and "
+        "lower triangular factors with a positive diagonal. Build it outside jit to see which is at fault."
+    ),
+    Status.INFINITE_DENSITY: (
+        "The log density was +inf at {num_infinite:,} points, such as {infinite_point}. They were given no weight. "
+        "Fix the overflow or singularity there, or exclude it with bounds."
+    ),
+    Status.ZERO_DENSITY: (
+        "The log density was -inf or NaN at every point drawn, so there is no estimate. "
+        "Check that it is finite at the start, and start inside its support."
+    ),
+    Status.COARSE_PRECISION: (
+        "The precision of {dtype} is too coarse for this target: rounding blurs its log density or its coordinates. "
+        "{precision_remedy}"
+    ),
+    Status.UNRESOLVED_BOUND: (
+        "Some of the mass lies closer to a bound than {dtype} can resolve. "
+        "Write the density in an unbounded coordinate, such as the logit or the log."
+    ),
+    Status.IMPROPER: (
+        "The draws spread without limit, so the target seems to be improper. "
+        "Give every coordinate a proper prior or bounds."
+    ),
+    Status.HEAVY_TAILS: (
+        "The weights are heavy-tailed: Pareto k is {pareto_k:.2f}, {tail_sign}. The proposal's tails are too light, "
+        "and the error bars cannot be trusted. {tail_remedy}"
+    ),
+    Status.LOW_ESS: "The effective sample size is only {ess:,.0f}. {budget_remedy}",
+    Status.BATCHES_DISAGREE: (
+        "Independent batches of draws disagree by more than their error bars allow. {budget_remedy}"
+    ),
+    Status.MISSED_MASS: (
+        "A check found mass that the mixture misses. {budget_remedy} "
+        "If the target has distant modes, widen scale or pass draws from them as initial."
+    ),
+    Status.NOISY_DENSITY: (
+        "The log density gave different values at one point. The result is for the average of its exponential, which "
+        "is right if that is an unbiased estimate of the density. Otherwise noise of sd s adds s²/2 to the log "
+        "evidence. Fix the function's random seed, or reduce its noise."
+    ),
+    Status.UNCHECKED: "Sampling stopped before the search for missed mass was finished. {budget_remedy}",
+}
+
+
+def explain(status: Status, stop: StopReason, dtype: str, **facts: Any) -> str:
+    """The cause and the remedy in words."""
+    if stop in (StopReason.NUM_STEPS, StopReason.SETTLED):
+        budget = "Draw more, adapt for longer, or start from a better mixture, such as laplace gives."
+        tails = "Use a StudentTMixture with a small nu or a wide defensive mixture, or let sample choose."
+    else:
+        limit = "max_seconds" if stop == StopReason.MAX_SECONDS else "max_evaluations"
+        budget = f"Raise {limit}, or reparameterise the target to be closer to a Gaussian."
+        tails = f"Check that the target is proper. {budget}"
+    precision = "Subtract a constant from the log density, and centre the coordinates."
+    if dtype == "float32":
+        precision = 'Turn on float64: call jax.config.update("jax_enable_x64", True) first, and pass float64 inputs.'
+    limit = f"the limit of {facts['pareto_limit']:.2f}"
+    rising = f"within {limit}, but the weights keep rising at the proposal's edge"
+    facts["tail_sign"] = f"above {limit}" if facts["pareto_k"] > facts["pareto_limit"] else rising
+    text = MESSAGES[status].format(
+        dtype=dtype, budget_remedy=budget, tail_remedy=tails, precision_remedy=precision, **facts
+    )
+    if facts["num_nan"]:
+        text += (
+            " The log density was NaN at {num_nan:,} points, such as {nan_point}; they count as zero density.".format(
+                **facts
+            )
+        )
+    return text

@@ -1,0 +1,86 @@
+"""The judgements of `sample`, each alone, on plain numbers."""
+
+import math
+import time
+
+import pytest
+
+from mpmc_jax._sample import decisions
+from mpmc_jax._sample.budget import Budget
+from mpmc_jax._sample.decisions import Score
+
+
+def rounds(*efficiencies, draws=2000):
+    """Rounds whose perplexity is the root of their ESS / N, as it is for log-normal weights."""
+    return [Score(draws, math.sqrt(efficiency), efficiency * draws, 0.0, 0.0, 0.0) for efficiency in efficiencies]
+
+
+def test_one_mode_is_searched_up_to_the_floor_and_no_further():
+    each = 10
+    wanted = decisions.starts_wanted(modes=1, starts=32, fruitless=0, evaluations=32 * each)
+    assert (32 + wanted) * each == pytest.approx(decisions.SEARCH_FLOOR, abs=each)
+    assert decisions.starts_wanted(1, 32 + wanted, wanted, (32 + wanted) * each) == 0
+    assert decisions.starts_wanted(1, 32, 0, 100 * decisions.SEARCH_FLOOR) == 0
+
+
+def test_more_modes_ask_for_more_fruitless_starts_whatever_they_cost():
+    wanted = [decisions.starts_wanted(modes, 64, 0, 10**6) for modes in (2, 10, 50)]
+    assert 0 < wanted[0] < wanted[1] < wanted[2]
+    assert decisions.starts_wanted(10, 64 + wanted[1], wanted[1], 10**6) == 0
+
+
+def test_rounds_grow_with_the_dimension_and_the_work_and_shrink_with_the_budget():
+    size = decisions.round_size
+    assert size(2, 0, 10**7) == size(10, 0, 10**7) < size(50, 0, 10**7)
+    assert size(10, 0, 10**7) < size(10, 60_000, 10**7) < size(10, 10**6, 10**7) == size(10, 10**7, 10**7)
+    assert 0 < size(10, 0, 100) < size(10, 0, 4000) < 4000 / 4
+
+
+@pytest.mark.parametrize(
+    ("efficiencies", "target_ess", "enough"),
+    [
+        ((0.9,), 10_000, True),  # even a perfect fit would save less than a round
+        ((0.9,), 1_000_000, False),  # but not of so long a final draw
+        ((0.5,), 10_000, False),
+        ((0.1, 0.3), 10_000, False),  # still rising
+        ((0.3, 0.31, 0.3, 0.31), 10_000, True),  # no longer
+        ((0.01, 0.01, 0.01, 0.01), 10, False),  # an ESS of 20 says nothing
+    ],
+)
+def test_a_fit_is_good_enough_once_a_round_costs_more_than_it_saves(efficiencies, target_ess, enough):
+    assert decisions.fit_is_good_enough(rounds(*efficiencies), target_ess) == enough
+
+
+def test_a_poor_fit_starts_wide_unless_the_dimension_explains_it():
+    assert decisions.should_start_wide(rounds(0.001, 0.01), p=2)
+    assert not decisions.should_start_wide(rounds(0.001, 0.01), p=40)
+    assert not decisions.should_start_wide(rounds(0.001), p=2)
+    assert not decisions.should_start_wide(rounds(0.001, 0.5), p=2)
+
+
+def test_components_need_more_effective_draws_than_they_have_parameters():
+    for p in (1, 5, 30):
+        assert 0 < decisions.components_supported(5000, p) * (p + 1) * (p + 2) / 2 < 5000
+    assert decisions.components_supported(1e9, 2) == decisions.MAX_COMPONENTS
+
+
+def test_the_final_draw_aims_at_the_target_and_at_most_doubles():
+    (half,), (poor,), (none,) = rounds(0.5), rounds(0.001), rounds(0)
+    assert decisions.draws_wanted(None, half, 5120, 0, 10**6) == 10_240
+    assert decisions.draws_wanted(half, None, 1128, 0, 10**6) == 256
+    assert decisions.draws_wanted(poor, None, 10_000, 0, 500) == poor.draws
+    assert decisions.draws_wanted(half, None, 1000, 0, 10**6) == 0
+    assert decisions.draws_wanted(half, None, 1000, 2512, 10**6) == 512  # the check asked for more
+    assert decisions.draws_wanted(none, None, 1000, 0, 10**6) == 0
+
+
+def test_a_budget_is_shared_out_by_count_and_by_time(monkeypatch):
+    clock = [0.0]
+    monkeypatch.setattr(time, "monotonic", lambda: clock[0])
+    budget = Budget(target_ess=100, max_evaluations=1000, max_seconds=100)
+    for seconds in (30, 5):  # the first call compiles
+        with budget.spending(10):
+            clock[0] += seconds
+    assert (budget.allowance(50), budget.hurried) == (50, False)
+    assert (budget.allowance(10**6, share=0.5), budget.hurried) == (30, True)
+    assert not budget.allows(1, share=0.02)
