@@ -16,7 +16,7 @@ import mpmc_jax as mpmc
 
 @functools.cache
 def target_named(name):
-    """Made once in each worker, so that its log density compiles once."""
+    """Made once in each worker."""
     return CHEAP[name]()
 
 

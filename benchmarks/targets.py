@@ -169,6 +169,39 @@ def _moments(points, mass):
     return mean, np.sqrt((mass * (points - mean) ** 2).sum(0))
 
 
+def readme():
+    """The README's example."""
+    sd = np.array([1, 1.5])
+    return Target(lambda x: -0.5 * x[0] ** 2 - 2 * (x[1] - x[0] ** 2) ** 2, np.array([0, 1]), sd, math.log(math.pi))
+
+
+def eight_schools():
+    """Eight simulated effects, not centred, then their mean and log sd. Given that sd, the rest is Gaussian."""
+    rng = np.random.default_rng(0)
+    noise = rng.uniform(9, 18, 8)
+    y = rng.normal(rng.normal(5, 4, 8), noise)
+
+    def log_prior_of(log_sd, xp=jnp):
+        return log_sd + math.log(2 / (5 * math.pi)) - xp.log1p(xp.exp(2 * log_sd) / 25)  # half-Cauchy
+
+    def log_density(x):
+        prior = norm.logpdf(x[:8]).sum() + norm.logpdf(x[8], 0, 5) + log_prior_of(x[9])
+        return prior + norm.logpdf(y, x[8] + jnp.exp(x[9]) * x[:8], noise).sum()
+
+    grid, spacing = np.linspace(-20, 8, 281, retstep=True)
+    designs = [np.column_stack([math.exp(log_sd) * np.eye(8), np.ones(8)]) for log_sd in grid]
+    prior = np.diag([1] * 8 + [25])
+    marginals = [design @ prior @ design.T + np.diag(noise**2) for design in designs]
+    log_mass = [stats.multivariate_normal(cov=cov).logpdf(y) for cov in marginals]
+    log_mass += log_prior_of(grid, np)
+    gains = prior @ np.array(designs).mT @ np.linalg.inv(marginals)
+    variances = np.diagonal(prior - gains @ np.array(designs) @ prior, axis1=1, axis2=2)
+    mass = special.softmax(log_mass)
+    mean, between = _moments(np.column_stack([gains @ y, grid]), mass[:, None])
+    sd = np.sqrt(between**2 + np.append(mass @ variances, 0))
+    return Target(log_density, mean, sd, special.logsumexp(log_mass) + math.log(spacing))
+
+
 def unequal_modes():
     """A narrow mode with a quarter of the mass, and a wide correlated one."""
     return _normal_mixture([0.25, 0.75], [[-3, 2], [3, -1]], np.array([0.1 * np.eye(2), [[1.5, 0.9], [0.9, 1]]]))
@@ -190,7 +223,10 @@ def gammas():
     return Target(lambda x: jnp.sum((shape - 1) * jnp.log(x) - x), shape, np.sqrt(shape), log_z, bounds=(0.0, math.inf))
 
 
-HARD = {make.__name__: make for make in (pima, two_modes, banana, funnel, ten_modes, gaussian100, loggamma, rosenbrock)}
+HARD = {
+    make.__name__: make
+    for make in (pima, eight_schools, two_modes, banana, funnel, ten_modes, gaussian100, loggamma, rosenbrock)
+}
 CHEAP = {
     "gaussian5": lambda: gaussian100(dim=5),
     "unequal_modes": unequal_modes,

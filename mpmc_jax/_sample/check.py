@@ -27,6 +27,8 @@ CHAIN_SHARE = 0.1  # of the evaluations so far: a target that was hard to fit ha
 STEP_RANGE = (24, 600)
 CHAIN_TILT = 1.5
 PROBE_ROUNDS = 4
+REMEDY = 2
+PROBE_SHARE = 0.25
 _FEWEST_STEPS = 4
 _ACCEPTANCE = 0.3
 
@@ -86,10 +88,10 @@ def check(engine: Engine, fit: Fit, search: Search) -> Check:
         suspects = join(lost, suspects, 0.5)
     if not suspects.num_components:
         return Check(made=True)
-    probe = _probe(engine, yardstick, suspects, threshold, fit.next_round(budget) // 2)
+    probe = _probe(engine, yardstick, suspects, threshold, int(PROBE_SHARE * fit.next_round(budget)))
 
     # More final draws reach thinner places. That is the remedy while it is cheaper than fitting further.
-    affordable = budget.allowance(2 * budget.spent - 4 * planned)
+    affordable = budget.allowance(REMEDY * budget.spent - 4 * planned)
     for doublings in range(int(math.log2(max(affordable / planned, 1))) + 1):
         if yardstick.harm(probe, threshold + doublings * math.log(2)) <= 1:
             return Check(made=True, fewest_draws=int(planned * 2**doublings) if doublings else 0)

@@ -16,8 +16,8 @@ SMALLEST_ROUND = 2048
 ROUND_SHARE = 1 / 6
 LARGEST_ROUND = 8
 TRUSTED_ESS = 100
-TREND_ROUNDS = 3
-HORIZON = 2
+THRIFT = 0.5
+DRAWS_PER_PARAMETER = 1
 POOR_PERPLEXITY = 0.3
 
 
@@ -62,20 +62,13 @@ def round_size(p: int, drawn: int, max_evaluations: int) -> int:
     return LANES * math.ceil(min(size, max_evaluations / 8) / LANES)
 
 
-def fit_is_good_enough(scores: Sequence[Score], target_ess: float) -> bool:
-    """Whether another round would cost more than it saves in the final draw.
+def fit_is_good_enough(last: Score, drawn: int, target_ess: float) -> bool:
+    """Whether to stop fitting, after `drawn` draws in all its rounds.
 
-    The saving follows from the recent rise of the perplexity, since the ESS is too noisy to show a trend. Before there
-    is a trend, all the inefficiency counts as curable.
+    A perfect fit would save the draws that the final one wastes. Nobody knows how much of that is to be had, so, as
+    with renting skis, go on until the fit has cost as much as it could still save, or one round would.
     """
-    last, span = scores[-1], min(TREND_ROUNDS, len(scores) - 1)
-    if last.ess < TRUSTED_ESS:
-        return False
-    ratio = last.ess / last.draws
-    if span:
-        before, lately = (max(score.perplexity for score in part) for part in (scores[:-span], scores[-span:]))
-        ratio = max(ratio, (before / lately) ** (HORIZON / span))
-    return last.cost(target_ess) * (1 - ratio) < last.draws
+    return last.ess >= TRUSTED_ESS and last.cost(target_ess) - target_ess < max(last.draws, THRIFT * drawn)
 
 
 def should_start_wide(scores: Sequence[Score], p: int) -> bool:
@@ -83,12 +76,12 @@ def should_start_wide(scores: Sequence[Score], p: int) -> bool:
 
     Mild skew in many dimensions also lowers the perplexity, and is no reason to start again.
     """
-    return len(scores) >= 2 and scores[-1].perplexity < min(POOR_PERPLEXITY, math.exp(-p / 10))
+    return len(scores) >= 2 and max(score.perplexity for score in scores) < min(POOR_PERPLEXITY, math.exp(-p / 10))
 
 
 def components_supported(ess: float, p: int) -> int:
     """A component needs a few effective draws for each of its parameters."""
-    return min(int(ess / (3 * (p + 1) * (p + 2) / 2 + 20)), MAX_COMPONENTS)
+    return min(int(ess / (DRAWS_PER_PARAMETER * ((p + 1) * (p + 2) / 2 + 20))), MAX_COMPONENTS)
 
 
 def draws_wanted(so_far: Score | None, guide: Score | None, target_ess: float, fewest: int, step: int) -> int:

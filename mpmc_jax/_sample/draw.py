@@ -29,6 +29,8 @@ _SHORTFALL = 0.25  # of target_ess
 _GROUPS = 8
 _GROUP_LIMIT = 33.0  # chi-square with 7 degrees of freedom exceeds this with probability 3e-5
 _EARLIER_LIMIT = 6.0  # standard errors
+_HEAVY = 10  # times the mean weight
+_DOMINANCE = 10  # one draw's share of a variance, times the root of the ESS: about seven standard errors
 _UNRESOLVED_SHARE = 1e-3
 _RUNAWAY = 1e6  # an sd, relative to the size of the region
 
@@ -131,4 +133,8 @@ def _batches_disagree(earlier: Sequence[Score], drawn: Round) -> bool:
         for one in earlier
         if one.ess > TRUSTED_ESS
     )
-    return lost or spread > _GROUP_LIMIT * max(weights.var(), 1e-6)
+    if lost or spread > _GROUP_LIMIT * max(weights.var(), 1e-6):
+        return True
+    # Far out, a weight that log Z hardly notices can make much of a variance. With a usual weight, the tail is real.
+    squares = weights[:, None] * (drawn.u - weights @ drawn.u / n) ** 2
+    return bool((squares[weights > _HEAVY] > _DOMINANCE / score.ess**0.5 * squares.sum(0)).any())

@@ -29,6 +29,7 @@ POOL_ROUNDS = 3  # that EM sees at once: a single round has too few draws in the
 EM_PASSES = 3
 TEMPERING = 0.1  # the ESS, as a share of the draws, below which the weights are flattened for EM
 TILT = 0.7
+SHRINKAGE = 3
 DEFENSIVE_WEIGHT = 0.03
 DEFENSIVE_NU = 3.0
 EVEN_SHARE = 0.4  # of a large mixture's draws are shared equally, so that minor components can learn and grow
@@ -69,7 +70,7 @@ def begin_fit(engine: Engine, start: Start, search: Search) -> Fit:
         return widen(engine, start, search, Fit(search.area))
     # Laplace's masses are rough, so every mode that might matter gets enough draws to be measured.
     best = np.argsort(-masses)[: min(np.sum(masses >= masses.max() + 2 * math.log(NEGLIGIBLE)), MAX_COMPONENTS)]
-    return Fit(_at_modes(search.modes, best, 0.8 * normalised(masses[best]) + 0.2 * normalised(masses[best] / 4)))
+    return Fit(_at_modes(search.modes, best, normalised(masses[best])))
 
 
 def widen(engine: Engine, start: Start, search: Search, fit: Fit) -> Fit:
@@ -94,7 +95,7 @@ def fit_round(engine: Engine, fit: Fit, modes: Modes, size: int) -> Fit:
     drawn = engine.draw(proposal_of(fit.mixture), size, CHECK_SHARE)._replace(aux=None)
     scores = *fit.scores, drawn.score
     fit = fit._replace(pool=(*fit.pool, drawn)[-POOL_ROUNDS:], scores=scores, mixtures=(*fit.mixtures, fit.mixture))
-    if fit_is_good_enough(scores[fit.since :], engine.budget.target_ess):
+    if fit_is_good_enough(scores[-1], sum(score.draws for score in scores), engine.budget.target_ess):
         return fit._replace(good_enough=True)
     return _improved(engine, fit, modes)
 
@@ -146,7 +147,9 @@ def _at_modes(modes: Modes, which: Int[np.ndarray, "k"], alpha: Any) -> StudentT
 
 def _rule(p: int, passes: int, tilt: Scalar | None = None) -> UpdateRule:
     """The old component counts as just enough draws to keep the new one positive definite."""
-    return UpdateRule(adapt_nu=True, shrinkage=np.array(p + 5.0), full_nu_step=True, passes=passes, tilt=tilt)
+    return UpdateRule(
+        adapt_nu=True, shrinkage=np.array(SHRINKAGE * p + 5.0), full_nu_step=True, passes=passes, tilt=tilt
+    )
 
 
 def _improved(engine: Engine, fit: Fit, modes: Modes) -> Fit:

@@ -44,7 +44,9 @@ def test_a_key_gives_one_result_either_way(on_device):
 
 def test_a_small_problem_compiles_only_its_target(compilations):
     mpmc.sample(0, lambda x: -jnp.sum(jnp.abs(x) ** 1.5), np.zeros(3), bounds=(-20, 20), target_ess=2000)
-    assert sorted(name for name in compilations if name.startswith("jit(_") and "seed" not in name) == ["jit(_gradients)"] + 2 * ["jit(_values)"]
+    assert sorted(name for name in compilations if name.startswith("jit(_") and "seed" not in name) == [
+        "jit(_gradients)"
+    ] + 2 * ["jit(_values)"]
 
 
 def test_a_black_box_compiles_nothing_and_is_called_from_this_thread(compilations):

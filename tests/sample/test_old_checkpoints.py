@@ -88,7 +88,9 @@ def test_a_finished_one_returns_its_result_and_can_be_extended(version, copy):
     again = MODES(checkpoint=path)
     for name in ("samples", "log_weights", "log_density", "num_evaluations", "status"):
         np.testing.assert_array_equal(getattr(again, name), getattr(before, name))
-    np.testing.assert_allclose([again.log_evidence, again.log_evidence_se], [before.log_evidence, before.log_evidence_se])
+    np.testing.assert_allclose(
+        [again.log_evidence, again.log_evidence_se], [before.log_evidence, before.log_evidence_se]
+    )
     longer = MODES(checkpoint=path, target_ess=20_000)
     assert_solved(longer, 0, lambda x: x[0] + x[1] > 3, 0.1)
     np.testing.assert_array_equal(longer.samples[: len(before.samples)], before.samples)
