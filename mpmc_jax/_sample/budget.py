@@ -31,6 +31,12 @@ class Budget:
         """A first call says little about the cost of an evaluation, since it compiles or starts workers."""
         return self._calls < 2 and self.max_seconds < math.inf
 
+    def late(self) -> bool:
+        """Whether fitting has had its share of the time. An allowance counts only the target's time, and not EM's."""
+        late = time.monotonic() - self._began > FIT_SHARE * self.max_seconds
+        self.hurried |= late
+        return late
+
     def allowance(self, wanted: float, share: float = 1.0) -> int:
         """How many of the `wanted` evaluations fit in the first `share` of both limits."""
         by_count = max(min(wanted, share * self.max_evaluations - self.spent), 0)

@@ -13,7 +13,7 @@ from jaxtyping import Float
 from .._base.arrays import Points, Vector
 from .._mixtures.elliptical import StudentTMixture
 from .._mixtures.proposal import Proposal
-from .._mixtures.reshape import join, light_nu, owners, student_t
+from .._mixtures.reshape import join, light_nu, owners, student_t, take
 from .._weights.estimates import normalised
 from .budget import CHECK_SHARE, Budget
 from .engine import Engine, Round
@@ -26,6 +26,7 @@ CHAINS = 64
 CHAIN_SHARE = 0.1  # of the evaluations so far: a target that was hard to fit has more places to hide mass
 STEP_RANGE = (24, 600)
 CHAIN_TILT = 1.5
+SUSPECTS = 16
 PROBE_ROUNDS = 4
 REMEDY = 2
 PROBE_SHARE = 0.25
@@ -118,7 +119,8 @@ def _suspects(engine: Engine, yardstick: _Yardstick, fit: Fit, threshold: float,
         moved = height - heights > -rng.exponential(size=CHAINS)
         u[moved], heights[moved], shortfalls[moved] = trial[moved], height[moved], shortfall[moved]
         widths *= np.exp(0.2 * (moved - _ACCEPTANCE))
-    return student_t(shortfalls > threshold, u, factors * widths[:, None, None], light_nu(p) / 2)
+    found = student_t(shortfalls > threshold, u, factors * widths[:, None, None], light_nu(p) / 2)
+    return take(found, rng.permutation(found.num_components)[: max(mixture.num_components, SUSPECTS)])
 
 
 def _probe(engine: Engine, yardstick: _Yardstick, suspects: StudentTMixture, threshold: float, size: int) -> Round:
@@ -133,5 +135,7 @@ def _probe(engine: Engine, yardstick: _Yardstick, suspects: StudentTMixture, thr
             return probe
         # The part of the target that the proposal does not supply, with a soft edge.
         unsupplied = -np.logaddexp(0, 2 * (threshold - 1 - yardstick.shortfall(probe.u, probe.log_target)))
-        pool.append(probe._replace(log_target=probe.log_target + unsupplied))
+        pool.append(
+            probe._replace(log_target=probe.log_target + unsupplied, log_weights=probe.log_weights + unsupplied)
+        )
         suspects, previous = fit_to_pool(engine, suspects, pool)[0], harm

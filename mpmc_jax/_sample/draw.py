@@ -30,7 +30,7 @@ _GROUPS = 8
 _GROUP_LIMIT = 33.0  # chi-square with 7 degrees of freedom exceeds this with probability 3e-5
 _EARLIER_LIMIT = 6.0  # standard errors
 _HEAVY = 10  # times the mean weight
-_DOMINANCE = 10  # one draw's share of a variance, times the root of the ESS: about seven standard errors
+_DOMINANCE = 15  # one draw's share of a variance, times the root of the ESS: about ten standard errors
 _UNRESOLVED_SHARE = 1e-3
 _RUNAWAY = 1e6  # an sd, relative to the size of the region
 
@@ -39,7 +39,9 @@ def fit_is_at_fault(engine: Engine, fit: Fit, drawn: Round) -> bool:
     """Whether the draws fail a check that a better fit could mend."""
     fields = diagnose(drawn.log_weights.astype(engine.dtype), drawn.log_target.astype(engine.dtype))
     sound = fields["status"] in (Status.OK, Status.LOW_ESS) and not engine.faults.counts[1]
-    return fields["status"] == Status.HEAVY_TAILS or (sound and _batches_disagree(fit.scores, drawn))
+    return fields["status"] == Status.HEAVY_TAILS or (
+        sound and _batches_disagree(fit.scores, drawn, engine.budget.target_ess)
+    )
 
 
 def at_heaviest(mixture: StudentTMixture, drawn: Round) -> StudentTMixture:
@@ -57,7 +59,7 @@ def assemble(engine: Engine, search: Search, fit: Fit, check: Check, drawn: Roun
     findings: dict[Status, Any] = {
         Status.INFINITE_DENSITY: engine.faults.counts[1] > 0,
         Status.LOW_ESS: score.ess < _SHORTFALL * target_ess,
-        Status.BATCHES_DISAGREE: _batches_disagree(fit.scores, drawn),
+        Status.BATCHES_DISAGREE: _batches_disagree(fit.scores, drawn, engine.budget.target_ess),
         Status.MISSED_MASS: check.missed or score.draws < check.fewest_draws,
         Status.UNCHECKED: not check.made,
         Status.NOISY_DENSITY: search.noisy,
@@ -121,7 +123,7 @@ def _coordinate_findings(region: Region, x: Points, drawn: Round, troubled: bool
     }
 
 
-def _batches_disagree(earlier: Sequence[Score], drawn: Round) -> bool:
+def _batches_disagree(earlier: Sequence[Score], drawn: Round, target_ess: float) -> bool:
     """Whether parts of the final draw differ, or an earlier round saw more mass than it does."""
     n, score = len(drawn.log_weights), drawn.score
     weights = n * normalised(drawn.log_weights)
@@ -137,4 +139,4 @@ def _batches_disagree(earlier: Sequence[Score], drawn: Round) -> bool:
         return True
     # Far out, a weight that log Z hardly notices can make much of a variance. With a usual weight, the tail is real.
     squares = weights[:, None] * (drawn.u - weights @ drawn.u / n) ** 2
-    return bool((squares[weights > _HEAVY] > _DOMINANCE / score.ess**0.5 * squares.sum(0)).any())
+    return bool((squares[weights > _HEAVY] > _DOMINANCE / min(target_ess, 10_000) ** 0.5 * squares.sum(0)).any())

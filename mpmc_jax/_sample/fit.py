@@ -110,12 +110,15 @@ def mend(engine: Engine, fit: Fit, modes: Modes, drawn: Round, additions: Studen
 
 def fit_to_pool(engine: Engine, mixture: StudentTMixture, pool: Sequence[Round]) -> tuple[StudentTMixture, Weighted]:
     """EM on several rounds, each draw weighed against all their proposals. Also the draws as it first saw them."""
-    u, log_target = concatenate([(one.u, one.log_target) for one in pool])
+    u, log_target, own = concatenate([(one.u, one.log_target, one.log_weights) for one in pool])
     alive, counts = np.isfinite(log_target), np.array([len(one.u) for one in pool])
-    u, log_target = u[alive], log_target[alive]
+    u, log_target, own = u[alive], log_target[alive], own[alive]
     if not len(u):
         return mixture, Weighted(u, log_target)
-    log_q = np.array([engine.log_prob(one.proposal, u) for one in pool])
+    log_q, owner = np.tile(log_target - own, (len(pool), 1)), np.repeat(np.arange(len(pool)), counts)[alive]
+    for i, one in enumerate(pool):
+        if (others := owner != i).any():
+            log_q[i, others] = engine.log_prob(one.proposal, u[others])
     log_weights = log_target - log_sum_exp(log_q + np.log(counts / counts.sum())[:, None])[0]
     log_evidence = Tally.of(log_weights).log_evidence(counts.sum())
     log_weights, log_target = log_weights - log_evidence, log_target - log_evidence

@@ -61,17 +61,24 @@ def advance(engine: Engine, work: Work) -> Work | None:
     if drawn is None:
         return work._replace(drawn=engine.draw(proposal_of(fit.mixture), wanted))
     judged = (not wanted or 2 * len(drawn.u) >= step) and not search.noisy
-    if judged and _can_mend(budget, fit) and fit_is_at_fault(engine, fit, drawn):
-        return Work(start, search, mend(engine, fit, search.modes, drawn, at_heaviest(fit.mixture, drawn)))
-    return (
-        work._replace(drawn=drawn.extended(engine.draw(drawn.proposal, wanted))) if budget.allowance(wanted) else None
-    )
+    if judged and fit_is_at_fault(engine, fit, drawn):
+        # Discarding draws for their outliers would bias log Z low, so outliers are diluted while that is the cheaper cure.
+        needed = max(drawn.score.cost(budget.target_ess) - len(drawn.u), len(drawn.u))
+        if (needed > budget.spent - len(drawn.u) or not budget.allows(needed)) and _can_mend(budget, fit):
+            return Work(start, search, mend(engine, fit, search.modes, drawn, at_heaviest(fit.mixture, drawn)))
+        wanted = wanted or len(drawn.u)
+    more = engine.draw(drawn.proposal, wanted) if budget.allowance(wanted) else None
+    return more and work._replace(drawn=drawn.extended(more))
 
 
 def _affordable_round(budget: Budget, fit: Fit) -> int:
     """The size of the next round, or zero. Fitting keeps to its share, unless the final draw leaves it more."""
     size = fit.next_round(budget)
-    if fit.scores and budget.allows(size + 2 * fit.scores[-1].cost(budget.target_ess), CHECK_SHARE):
+    if (
+        fit.scores
+        and not budget.late()
+        and budget.allows(size + 2 * fit.scores[-1].cost(budget.target_ess), CHECK_SHARE)
+    ):
         return size
     return allowed if 4 * (allowed := budget.allowance(size, FIT_SHARE)) >= size else 0
 
@@ -79,7 +86,11 @@ def _affordable_round(budget: Budget, fit: Fit) -> int:
 def _can_mend(budget: Budget, fit: Fit) -> bool:
     """Whether there is room for two more rounds, and for another final draw."""
     rounds, final = 2 * fit.next_round(budget), fit.scores[-1].cost(budget.target_ess) if fit.scores else math.inf
-    return bool(fit.scores) and (budget.allows(rounds, FIT_SHARE) or budget.allows(2 * rounds + 3 * final))
+    return (
+        bool(fit.scores)
+        and not budget.late()
+        and (budget.allows(rounds, FIT_SHARE) or budget.allows(2 * rounds + 3 * final))
+    )
 
 
 def _can_reopen(engine: Engine, start: Start, fit: Fit) -> bool:
