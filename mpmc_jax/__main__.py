@@ -28,9 +28,8 @@ def _integer(minimum: int, maximum: int = 2**31 - 1) -> Callable[[str], int]:
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        "python -m mpmc_jax", description=__doc__, formatter_class=argparse.ArgumentDefaultsHelpFormatter
-    )
+    formatter = argparse.ArgumentDefaultsHelpFormatter
+    parser = argparse.ArgumentParser("python -m mpmc_jax", description=__doc__, formatter_class=formatter)
     add, positive = parser.add_argument, _integer(1)
     add("--only", nargs="+", choices=_EXPERIMENTS, default=_EXPERIMENTS, help="the experiments to run")
     add("--seed", type=_integer(0), default=0, help="seed of every random draw")
@@ -73,10 +72,8 @@ def _pima(rows: int, samples: int, steps: int) -> _Experiment:
     mesh = Mesh(np.array(jax.local_devices()), ("draws",)) if jax.local_device_count() > 1 else None
 
     def compute(key: PRNGKeyArray) -> list:
-        results = [
-            paper.pima(key, rows, samples, steps, rao_blackwell=name != "plain", mesh=mesh)
-            for name in paper.PUBLISHED_PIMA
-        ]
+        updates = [name != "plain" for name in paper.PUBLISHED_PIMA]
+        results = [paper.pima(key, rows, samples, steps, rao_blackwell=update, mesh=mesh) for update in updates]
         return [(result, result.expectation()[0]) for result in results]
 
     def show(outcomes: list) -> str:

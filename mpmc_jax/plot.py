@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from scipy.ndimage import gaussian_filter
 
 from ._base.inputs import as_count
 from ._base.optional import require
@@ -116,7 +117,7 @@ def component_paths(result: Result, pairs: Sequence[tuple[int, int]] | None = No
     steps, p = _steps(result), result.mixture.dim
     stack: Any = result.history.mixture
     alpha = np.asarray(stack.alpha, float)
-    paths = _variances(stack) if variances else np.asarray(stack.mu, float)
+    paths = (_factors(stack) ** 2).sum(-1) if variances else np.asarray(stack.mu, float)
     average = np.einsum("td,tdp->tp", alpha, np.where(alpha[..., None] > 0, paths, 0))
     labels = [f"variance of {name}" if variances else name for name in _mixture_labels(result)]
     if pairs is None:
@@ -259,28 +260,17 @@ def _shade(ax: Any, x: np.ndarray, y: np.ndarray, weights: np.ndarray, edges: tu
     fine = [np.linspace(edge[0], edge[-1], 2 * len(edge) - 1) for edge in edges]
     mass = np.histogram2d(x, y, fine, weights=weights)[0].T
     width = np.clip(16 * np.sum(weights**2) ** 0.25, 1, 3) * len(mass) / 80
-    mass = _blur(len(mass), width) @ mass @ _blur(mass.shape[1], width).T
+    mass = gaussian_filter(mass, width)
     ordered = np.sort(mass, axis=None)[::-1]
     levels = ordered[np.searchsorted(ordered.cumsum(), np.minimum(_CONTOUR_MASSES, 0.999 * mass.sum()))]
     levels = np.append(levels, 2 * ordered[0]) + 1e-9 * ordered[0] * np.arange(4)  # strictly increasing
     ax.contourf(*((edge[1:] + edge[:-1]) / 2 for edge in fine), mass, levels, colors=_FILLS)
 
 
-def _blur(size: int, width: float) -> np.ndarray:
-    kernel = np.exp(-0.5 * (np.subtract.outer(np.arange(size), np.arange(size)) / width) ** 2)
-    return kernel / kernel.sum(1, keepdims=True)
-
-
 def _factors(mixture: Any) -> np.ndarray:
     if isinstance(mixture, DiagonalGaussianMixture):
         return np.asarray(mixture.sd, float)[..., None] * np.eye(mixture.dim)
     return np.asarray(mixture.chol, float)
-
-
-def _variances(mixture: Any) -> np.ndarray:
-    if isinstance(mixture, DiagonalGaussianMixture):
-        return np.asarray(mixture.sd, float) ** 2
-    return (np.asarray(mixture.chol, float) ** 2).sum(-1)
 
 
 def _outlines(result: Result, i: int, j: int) -> list[tuple[float, np.ndarray]]:

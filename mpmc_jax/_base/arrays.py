@@ -118,6 +118,11 @@ def repeat(xp: Any, times: Any, advance: Callable[[T], T], carry: T) -> T:
     return carry
 
 
+def map_arrays(fn: Callable, tree: T, *others: Any) -> T:
+    """`jax.tree.map` over the arrays alone. Other leaves stay as they are in `tree`."""
+    return jax.tree.map(lambda leaf, *rest: fn(leaf, *rest) if eqx.is_array(leaf) else leaf, tree, *others)
+
+
 def rounded(tree: T, dtype: Any) -> T:
     """With every floating-point array in this precision."""
     return jax.tree.map(lambda leaf: leaf.astype(dtype) if eqx.is_inexact_array(leaf) else leaf, tree)

@@ -1,7 +1,9 @@
 """Where a program runs: on which platform, and over which mesh of devices."""
 
+import contextlib
 import re
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -15,6 +17,7 @@ T = TypeVar("T")
 
 # True in a call that runs at once on a machine with only CPUs, where tracing for an accelerator would be wasted.
 _CPU_ONLY = jax.make_user_context(False)
+CALLBACK_ERRORS: dict[int, list[BaseException]] = {}  # for each thread that is waiting for a program
 
 
 def by_platform(compute: Callable[[Any], T], cpu: Any, accelerator: Any) -> T:
@@ -38,13 +41,28 @@ def on_mesh(fn: Callable[..., T], mesh: Mesh | None, *inputs: Any) -> T:
     result on the way out.
     """
     staged = isinstance(jax.device_put(np.int32(0)), jax.core.Tracer)  # an outer jit may be exported anywhere
-    return (_call if staged else at_once)(fn, mesh, *inputs)
+    with original_errors():
+        return (_call if staged else at_once)(fn, mesh, *inputs)
 
 
 def at_once(fn: Callable[..., T], mesh: Mesh | None, *inputs: Any) -> T:
     """As `on_mesh`, for a caller that knows that it is not being traced."""
     with _CPU_ONLY(jax.default_backend() == "cpu"):
         return _call(fn, mesh, *inputs)
+
+
+@contextlib.contextmanager
+def original_errors() -> Iterator[None]:
+    """Raise a black box's exception as itself, where XLA would wrap it."""
+    outermost = (thread := threading.get_ident()) not in CALLBACK_ERRORS
+    failures = CALLBACK_ERRORS.setdefault(thread, [])
+    try:
+        yield
+        if failures:
+            raise failures[0]
+    finally:
+        if outermost:
+            del CALLBACK_ERRORS[thread]
 
 
 def _call(fn: Callable[..., T], mesh: Mesh | None, *inputs: Any) -> T:

@@ -82,12 +82,8 @@ class Program(Module):
 
         A custom rule can read data of its own, which shows only once the derivative is traced.
         """
-        custom = any(
-            _JAX_FOLDER not in rule.debug_info.func_src_info
-            for equation in equations(self.jaxpr)
-            for name, rule in equation.params.items()
-            if name in ("jvp_jaxpr_fun", "bwd")
-        )
+        rules = [step.params.get(name) for step in equations(self.jaxpr) for name in ("jvp_jaxpr_fun", "bwd")]
+        custom = any(_JAX_FOLDER not in rule.debug_info.func_src_info for rule in rules if rule is not None)
         try:
             traced = jax.make_jaxpr((lambda program: derivative(program)) if custom else derivative)(self)
         except (TypeError, ValueError, NotImplementedError):
@@ -116,9 +112,7 @@ def _forget_rounded_copies(traced: Any) -> bool:
     reference, so it is told here what it would hear if the copy had gone.
     """
     used = [value for equation in equations(traced.jaxpr) for value in (*equation.invars, *equation.params.values())]
-    arrays = [
-        array for holder in (traced, *used) for array in getattr(holder, "consts", [getattr(holder, "val", None)])
-    ]
+    arrays = [array for one in (traced, *used) for array in getattr(one, "consts", [getattr(one, "val", None)])]
     watchers = {id(ref): ref for array in arrays if isinstance(array, np.ndarray) for ref in weakref.getweakrefs(array)}
     for ref in watchers.values():
         if ref.__callback__:

@@ -46,9 +46,7 @@ def sweep(
     `across(axes)`, giving the total over all devices. A zero-filled one must stand for no draws.
     """
     if xp is np:
-        return _visit_at_once(
-            body, n, min(max(_HOST_TILE_BYTES // bytes_per_draw, _HOST_TILE_RANGE[0]), _HOST_TILE_RANGE[1]), rows
-        )
+        return _visit_at_once(body, n, int(np.clip(_HOST_TILE_BYTES // bytes_per_draw, *_HOST_TILE_RANGE)), rows)
     devices = 1 if mesh is None else mesh.size
     share = math.ceil(n / devices)
 
@@ -70,10 +68,8 @@ def sweep(
         summaries, outputs = visit_share(jax.lax.axis_index(axes).astype(jnp.uint32) * np.uint32(share), own_rows)
         return tuple(summary.across(axes) for summary in summaries), outputs
 
-    split = PartitionSpec(axes)
-    sharded = jax.shard_map(
-        on_device, mesh=mesh, in_specs=(split,), out_specs=(PartitionSpec(), split), check_vma=False
-    )
+    split, whole = PartitionSpec(axes), PartitionSpec()
+    sharded = jax.shard_map(on_device, mesh=mesh, in_specs=(split,), out_specs=(whole, split), check_vma=False)
     summaries, outputs = sharded(jax.tree.map(lambda leaf: _pad_in_place(leaf, share * devices), rows))
     return summaries, jax.tree.map(lambda leaf: leaf[:n], outputs)
 

@@ -86,11 +86,8 @@ class _PyMCModel(Model):
     def unconstrain(self, draws: Sites) -> Sites:
         import pytensor
 
-        rvs = self._model.free_RVs
-        forward = [
-            rv if transform is None else transform.forward(rv, *rv.owner.inputs)
-            for rv, transform in zip(rvs, self._transforms, strict=True)
-        ]
+        rvs, pairs = self._model.free_RVs, zip(self._model.free_RVs, self._transforms, strict=True)
+        forward = [rv if transform is None else transform.forward(rv, *rv.owner.inputs) for rv, transform in pairs]
         one = pytensor.function(rvs, forward, mode="FAST_COMPILE", on_unused_input="ignore")
         positions = [one(*row) for row in zip(*(draws[rv.name] for rv in rvs), strict=True)]
         return dict(zip(self._names, map(np.stack, zip(*positions, strict=True)), strict=True))
@@ -99,11 +96,8 @@ class _PyMCModel(Model):
         """seed -> position, with `drawn` from their priors and the rest jittered. None if one cannot be drawn."""
         from pymc.initial_point import make_initial_point_fn
 
-        draw = make_initial_point_fn(
-            model=self._model,
-            overrides=dict.fromkeys(drawn, "prior"),
-            jitter_rvs=set(self._model.free_RVs) - set(drawn),
-        )
+        jittered = set(self._model.free_RVs) - set(drawn)
+        draw = make_initial_point_fn(model=self._model, overrides=dict.fromkeys(drawn, "prior"), jitter_rvs=jittered)
 
         def guarded(seed: int) -> dict[str, np.ndarray]:
             try:

@@ -14,7 +14,6 @@ from .._base.memory import require_memory
 from .._base.modules import replace
 from .._mixtures.base import Mixture
 from .._results.records import State, StepInfo, describe
-from .._targets.blackbox import original_errors
 from .._targets.density import Density, check_target
 from .._targets.space import Space
 from .settings import Settings
@@ -61,8 +60,7 @@ class MPMC:
         space, dtype = self._space(state.mixture), state.mixture.alpha.dtype
         density = Density(self._fn, self._args, space, dtype, self._batch_size)
         settings = self._settings.traced(space, dtype)
-        with original_errors():
-            return on_mesh(_step, settings.mesh, as_key(key), state, density, settings, self._keep_samples)
+        return on_mesh(_step, settings.mesh, as_key(key), state, density, settings, self._keep_samples)
 
     def _space(self, mixture: Mixture) -> Space:
         space = self._settings.space_for(mixture)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from .._base.arrays import constant, rounded
+from .._base.devices import on_mesh
 from .._base.inputs import as_count, as_key, count_dtype
 from .._base.memory import require_memory
 from .._base.modules import replace
@@ -19,7 +20,6 @@ from .._mixtures.em import UpdateRule, Weighted, refit
 from .._mixtures.proposal import Proposal
 from .._results.records import Source, StepInfo, describe
 from .._results.result import Result
-from .._targets.blackbox import original_errors
 from .._targets.density import Density
 from .._targets.faults import Faults
 from .._targets.space import Layout, Space
@@ -66,8 +66,7 @@ def d_kernel_pmc(
     n, steps = as_draw_count(num_samples, "num_samples"), as_count(num_steps, "num_steps", minimum=0)
     require_memory(3 * n, kernels.dim, kernels.alpha.dtype, "num_samples")  # parents, moves and their sums
     density = Density(logdensity_fn, args, Space(Layout.of(np.zeros(kernels.dim))[0]), kernels.alpha.dtype, batch_size)
-    with original_errors():
-        return _execute(as_key(key), density, initial, kernels, n, steps)
+    return on_mesh(_execute, None, as_key(key), density, initial, kernels, n, steps)
 
 
 @eqx.filter_jit

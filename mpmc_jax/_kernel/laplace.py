@@ -10,11 +10,12 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._base.arrays import constant
+from .._base.devices import on_mesh
 from .._base.inputs import as_count, as_key, is_traced
 from .._base.noise import Noise
+from .._base.tiles import pad_rows
 from .._mixtures.elliptical import StudentTMixture
 from .._mixtures.reshape import light_nu
-from .._targets.blackbox import original_errors
 from .._targets.climb import Terrain, climb
 from .._targets.density import Density
 from .._targets.modes import Modes, add_modes
@@ -57,8 +58,7 @@ def laplace(
     width: Any = layout.widths(scale).astype(centre.dtype)
     sizes = as_count(num_starts, "num_starts"), as_count(max_components, "max_components")
     density, gradient = Density(logdensity_fn, args, Space(layout), centre.dtype, batch_size).differentiated(gradient)
-    with original_errors():
-        return _laplace(as_key(key), density, centre, width, *sizes, gradient)
+    return on_mesh(_laplace, None, as_key(key), density, centre, width, *sizes, gradient)
 
 
 @eqx.filter_jit
@@ -75,9 +75,7 @@ def _laplace(
     gradient_fn = (lambda u, _: density.gradients(u)) if gradient else None
     terrain = Terrain(lambda u, wanted: density(u, wanted)[0], gradient_fn, np.finfo(dtype))
     offsets = Noise(key, jnp.arange(num_starts, dtype=jnp.uint32), dtype).normal(p).at[0].set(0)
-    region = Modes(
-        jnp.tile(centre, (size, 1)), jnp.full(size, -jnp.inf, dtype), jnp.tile(jnp.diag(width), (size, 1, 1))
-    )
+    region = pad_rows(Modes(centre[None], jnp.full(1, -jnp.inf, dtype), jnp.diag(width)[None]), size)
     modes = add_modes(terrain, region, *climb(terrain, centre[None] + width[None] * offsets, width), width, size)
     modes = jax.tree.map(lambda leaf: leaf[jnp.argsort(-modes.heights)], modes)
     log_masses = jnp.where(jnp.isfinite(modes.heights[0]), modes.log_masses, modes.log_masses.at[0].set(0))

@@ -15,7 +15,6 @@ from .._base.inputs import as_keys
 from .._base.tiles import pad_rows, split_evenly
 from .._mixtures.base import Mixture, check_mixture
 from .._results.result import Result
-from .._targets.blackbox import original_errors
 from .run import Plan, execute, make_plan
 
 _ACCELERATOR_BYTES = 2**29  # of the widest array, over all the replicates that run at once
@@ -53,8 +52,7 @@ def replicate(
         )
     plan = make_plan(logdensity_fn, mixture, num_samples, num_steps, args, len(keys), **options)
     mesh = _default_mesh(keys, mixture, plan) if mesh is None else automatic_mesh(mesh)
-    with original_errors():
-        return on_mesh(_replicate, mesh, keys, mixture, plan, mesh)
+    return on_mesh(_replicate, mesh, keys, mixture, plan, mesh)
 
 
 def _default_mesh(*inputs: PyTree) -> Any:

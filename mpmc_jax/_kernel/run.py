@@ -21,7 +21,6 @@ from .._mixtures.em import UpdateRule
 from .._mixtures.proposal import Proposal, pooled_log_prob
 from .._results.records import Source, StepInfo, describe
 from .._results.result import Result
-from .._targets.blackbox import original_errors
 from .._targets.density import Density, with_gradient
 from .._targets.faults import Faults
 from .._weights.status import MAX_ROUNDING, Status, StopReason
@@ -102,8 +101,7 @@ def run(
     options = {name: value for name, value in locals().items() if name in run.__kwdefaults__}  # type: ignore[operator]
     plan = make_plan(logdensity_fn, mixture, num_samples, num_steps, args, **options)
     mixture._require_single("run")
-    with original_errors():
-        return on_mesh(_execute, plan.settings.mesh, as_key(key), mixture, plan)
+    return on_mesh(_execute, plan.settings.mesh, as_key(key), mixture, plan)
 
 
 def make_plan(
@@ -125,21 +123,13 @@ def make_plan(
     if tolerance is not None:
         check_range(tolerance, "tolerance", 0, math.inf)
     space, dtype = settings.space_for(mixture), mixture.alpha.dtype
-    plan = Plan(
-        None,
-        settings,
-        as_count(num_steps, "num_steps", minimum=0),
-        settings.num_samples if num_final_samples is None else as_draw_count(num_final_samples, "num_final_samples"),
-        as_flag(recycle, "recycle"),
-        tolerance,
-    )
+    steps = as_count(num_steps, "num_steps", minimum=0)
+    final = settings.num_samples if num_final_samples is None else as_draw_count(num_final_samples, "num_final_samples")
+    plan = Plan(None, settings, steps, final, as_flag(recycle, "recycle"), tolerance)
     p = mixture.dim
-    option = (
-        "num_samples or num_steps, or turn recycle off" if recycle else "num_final_samples (by default, num_samples)"
-    )
-    require_memory(
-        replicates * plan.num_returned, p, dtype, option + (", or pass fewer keys" if replicates > 1 else "")
-    )
+    option = "num_final_samples (by default, num_samples)"
+    option = "num_samples or num_steps, or turn recycle off" if recycle else option
+    require_memory(replicates * plan.num_returned, p, dtype, option + ", or pass fewer keys" * (replicates > 1))
     if settings.holds_draws(mixture):
         held = math.ceil(settings.num_samples / (1 if settings.mesh is None else settings.mesh.size))
         require_memory(held, p, dtype, "num_samples, or turn off tempering, em_passes and focus, which hold the draws")
@@ -213,9 +203,8 @@ def _adapt(
         updated, batch = step(key, proposal, density, settings, plan.recycle)
         info = describe(batch.weights, settings.num_samples, progress.mixture)
         calm = jnp.where(_is_calm(info, progress.info, plan.tolerance), progress.calm + 1, 0)
-        moved = _Progress(
-            eqx.filter(updated, eqx.is_array), progress.steps + 1, calm, progress.faults + batch.faults, info
-        )
+        faults = progress.faults + batch.faults
+        moved = _Progress(eqx.filter(updated, eqx.is_array), progress.steps + 1, calm, faults, info)
         if not plan.recycle:
             return moved, None
         # Recycling has a use for the draws of a settled mixture, so only the updates stop.
@@ -227,15 +216,13 @@ def _adapt(
         if plan.tolerance is None or plan.recycle:
             progress, kept = advance(progress, key)
         else:
-            progress, kept = jax.lax.cond(
-                progress.calm >= _CALM_STEPS, lambda *_: (progress, None), advance, progress, key
-            )
+            settled = progress.calm >= _CALM_STEPS
+            progress, kept = jax.lax.cond(settled, lambda *_: (progress, None), advance, progress, key)
         return progress, (progress.info, kept)
 
     zero, count = jnp.zeros((), mixture.alpha.dtype), jnp.zeros((), jnp.int32)
-    start = _Progress(
-        arrays, count, count, Faults.none(mixture.dim, zero.dtype), StepInfo(zero, zero, zero, zero, zero, arrays)
-    )
+    no_step = StepInfo(zero, zero, zero, zero, zero, arrays)
+    start = _Progress(arrays, count, count, Faults.none(mixture.dim, zero.dtype), no_step)
     progress, (history, kept) = jax.lax.scan(body, start, keys)
     return progress, (eqx.tree_at(lambda info: info.mixture, history, eqx.combine(history.mixture, static)), kept)
 
@@ -248,9 +235,7 @@ def _is_calm(info: StepInfo, previous: StepInfo, tolerance: float | None) -> Boo
 
 def _recycle(earlier: tuple[Draws, Proposal], final: Draws, source: Source, plan: Plan) -> tuple[Draws, Source]:
     """All the draws, weighted against the average of all the proposals (Cornuet et al. 2012)."""
-    draws = jax.tree.map(
-        lambda steps, last: jnp.concatenate([steps.reshape(-1, *last.shape[1:]), last]), earlier[0], final
-    )
+    draws = jax.tree.map(lambda old, new: jnp.concatenate([old.reshape(-1, *new.shape[1:]), new]), earlier[0], final)
     arrays, static = eqx.partition(source.proposals, eqx.is_array)
     proposals = eqx.combine(jax.tree.map(lambda *parts: jnp.concatenate(parts), earlier[1], arrays), static)
     counts = np.array([plan.settings.num_samples] * plan.num_steps + [plan.num_final_samples])

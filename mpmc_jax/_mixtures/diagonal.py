@@ -54,9 +54,8 @@ class DiagonalGaussianMixture(Mixture):
         shift, second = means
         variance = second - shift**2
         resolved = variance > 8 * jnp.finfo(variance.dtype).eps * second
-        return replace(
-            self, mu=self.mu + self.sd * shift, sd=self.sd * jnp.sqrt(jnp.where(resolved, variance, jnp.nan))
-        )
+        sd = self.sd * jnp.sqrt(jnp.where(resolved, variance, jnp.nan))
+        return replace(self, mu=self.mu + self.sd * shift, sd=sd)
 
     def expected_statistics(self) -> tuple[Array, Array]:
         return jnp.zeros_like(self.mu), jnp.ones_like(self.mu)

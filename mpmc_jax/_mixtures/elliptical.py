@@ -6,7 +6,7 @@ matrix product, since XLA runs one wide product much faster than a batch of smal
 """
 
 import math
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -101,9 +101,7 @@ class _Elliptical(Mixture):
         return replace(self._prepared(), _whitener=whitener._replace(held=whitener(x)))
 
     def _whitening(self) -> _Whitener:
-        whitener = self._prepared()._whitener
-        assert whitener is not None
-        return whitener
+        return cast(_Whitener, self._prepared()._whitener)
 
     def _usable(self) -> Bool[Array, "D"]:
         triangular = (np.tri(self.dim, dtype=bool)[None] | (self.chol == 0)).all((1, 2))
@@ -114,9 +112,6 @@ class _Elliptical(Mixture):
         spacing = jnp.finfo(self.mu.dtype).eps * (jnp.abs(self.mu) + jnp.abs(self.chol).max(2))
         steps = self._whitening().matrix[:, :, :-1] * spacing[None]
         return jnp.sum(jnp.where(self.alpha > 0, self.alpha * jnp.sum(steps**2, (0, 2)), 0))
-
-    def _squared_distance(self, x: Float[Array, "n p"]) -> Float[Array, "D n"]:
-        return self._whitening()(x).squared_distance
 
     def _moments(self, x: Float[Array, "n p"], weights: Float[Array, "D n"]) -> Moments:
         whitener = self._whitening()
@@ -148,7 +143,7 @@ class GaussianMixture(_Elliptical):
 
     def component_log_prob(self, x: Float[Array, "n p"]) -> Float[Array, "D n"]:
         normaliser = self._log_determinant() + self.dim / 2 * math.log(2 * math.pi)
-        return -0.5 * self._squared_distance(x) - normaliser[:, None]
+        return -0.5 * self._whitening()(x).squared_distance - normaliser[:, None]
 
     def component_sample(self, noise: Noise, labels: Int[Array, "n"]) -> Float[Array, "n p"]:
         return self._colour(noise.normal(self.dim), labels)
@@ -174,16 +169,14 @@ class StudentTMixture(_Elliptical):
 
     def component_log_prob(self, x: Float[Array, "n p"]) -> Float[Array, "D n"]:
         normaliser: Any = self._prepared()._log_constant
-        return normaliser[:, None] - (self.nu + self.dim)[:, None] / 2 * namespace(self.mu, x).log1p(
-            self._relative_distance(x)
-        )
+        decay = namespace(self.mu, x).log1p(self._relative_distance(x))
+        return normaliser[:, None] - (self.nu + self.dim)[:, None] / 2 * decay
 
     def component_sample(self, noise: Noise, labels: Int[Array, "n"]) -> Float[Array, "n p"]:
         # A select, since under shard_map JAX 0.10 cannot index an array that comes from outside.
         own = labels[None] == np.arange(self.num_components, dtype=labels.dtype)[:, None]
-        return self._colour(
-            noise.student_t(self.dim, namespace(self.nu, labels).where(own, self.nu[:, None], 0).max(0)), labels
-        )
+        nu = namespace(self.nu, labels).where(own, self.nu[:, None], 0).max(0)
+        return self._colour(noise.student_t(self.dim, nu), labels)
 
     def statistics(self, x: Float[Array, "n p"], weights: Float[Array, "D n"]) -> Moments:
         xp = namespace(self.mu, x)
@@ -213,7 +206,7 @@ class StudentTMixture(_Elliptical):
         return xp.clip(2 * half_nu, *NU_RANGE)
 
     def _relative_distance(self, x: Float[Array, "n p"]) -> Float[Array, "D n"]:
-        return self._squared_distance(x) * (1 / self.nu)[:, None]
+        return self._whitening()(x).squared_distance * (1 / self.nu)[:, None]
 
     def _prepared(self) -> Self:
         if self._log_constant is not None:

@@ -9,7 +9,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
-from .._base.arrays import AnyArray, Points, Scalar, Vector, namespace, repeat
+from .._base.arrays import AnyArray, Points, Scalar, Vector, map_arrays, namespace, repeat
 from .._base.inputs import as_array, as_flag, as_floats, float_dtype, is_traced
 from .._base.modules import Module, replace
 from .._base.tiles import sweep
@@ -71,18 +71,12 @@ def memberships(responsibilities: Float[Array, "D n"], labels: Int[Array, "n"] |
     """
     if labels is None:
         return responsibilities
-    components = np.arange(len(responsibilities), dtype=labels.dtype)
-    return namespace(labels).where(
-        labels[None] < 0, responsibilities, (labels[None] == components[:, None]).astype(responsibilities.dtype)
-    )
+    own = labels[None] == np.arange(len(responsibilities), dtype=labels.dtype)[:, None]
+    return namespace(labels).where(labels[None] < 0, responsibilities, own.astype(responsibilities.dtype))
 
 
 def component_sums(
-    mixture: Mixture,
-    x: Points,
-    log_weights: Vector,
-    shares: Float[Array, "D n"],
-    rule: UpdateRule,
+    mixture: Mixture, x: Points, log_weights: Vector, shares: Float[Array, "D n"], rule: UpdateRule
 ) -> tuple[Float[Array, "D"] | None, PyTree]:
     """Everything that the M-step needs from one tile, as the extras of a Tally."""
     xp = namespace(log_weights)
@@ -118,11 +112,7 @@ def maximise(mixture: Mixture, tally: Tally, rule: UpdateRule, refitted: Mixture
 
     alive = refitted._usable() & (alpha > np.finfo(alpha.dtype).eps)
     alpha = xp.where(alive, alpha, 0)
-    updated = jax.tree.map(
-        lambda new, old: xp.where(_per_component(alive, new), new, old) if eqx.is_array(new) else old,
-        refitted,
-        mixture,
-    )
+    updated = map_arrays(lambda old, new: xp.where(_per_component(alive, new), new, old), mixture, refitted)
     return replace(updated, alpha=xp.where(alive.any(), alpha / alpha.sum(), mixture.alpha))
 
 

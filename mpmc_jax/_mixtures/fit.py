@@ -92,12 +92,8 @@ def _fit(key: PRNGKeyArray, x: Array, log_weights: Array, size: int, nu: Array |
     log_weights = (log_weights - relative_weights(log_weights)[0]).astype(x.dtype)
     data, centre, scale = _prepare(key, jnp.where(usable[:, None], x, 0), log_weights)
     best = _search(data, size, nu)
-    return replace(
-        best,
-        alpha=jnp.where(usable.any(), best.alpha, jnp.nan),
-        mu=centre[None] + scale[None] * best.mu,
-        chol=scale[None, :, None] * best.chol,
-    )
+    mu, chol = centre[None] + scale[None] * best.mu, scale[None, :, None] * best.chol
+    return replace(best, alpha=jnp.where(usable.any(), best.alpha, jnp.nan), mu=mu, chol=chol)
 
 
 def _prepare(
@@ -151,14 +147,9 @@ def _search(data: _Data, size: int, nu: Array | None) -> Any:
     def grow(search: _Search) -> _Search:
         mixture, fit = _converge(search.mixture, search.labels, data, penalty / 50)
         score = fit - penalty * jnp.sum(mixture.alpha > 0, dtype=dtype)
-        better = score > search.best_score
-        return _Search(
-            search.size + 1,
-            *_split(mixture, search.size, data),
-            jax.tree.map(lambda new, old: jnp.where(better, new, old), mixture, search.best),
-            jnp.where(better, score, search.best_score),
-            jnp.where(better, 0, search.failures + 1),
-        )
+        outcomes = (mixture, score, jnp.int32(0)), (search.best, search.best_score, search.failures + 1)
+        kept = jax.tree.map(lambda new, old: jnp.where(score > search.best_score, new, old), *outcomes)
+        return _Search(search.size + 1, *_split(mixture, search.size, data), *kept)
 
     first = _Search(jnp.int32(1), start, jnp.zeros(n, jnp.int32), start, jnp.array(-jnp.inf, dtype), jnp.int32(0))
     return jax.lax.while_loop(lambda search: (search.size <= size) & (search.failures < _PATIENCE), grow, first).best

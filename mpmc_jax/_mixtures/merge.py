@@ -93,6 +93,5 @@ def match_moments(
     offsets = mu - mu[..., :1, :]
     shift = xp.sum(shares * offsets, -2, keepdims=True)
     roots = xp.concatenate([chol, (offsets - shift)[..., None]], -1) * xp.sqrt(shares)[..., None]
-    return (mu[..., :1, :] + shift)[..., 0, :], triangular(
-        roots.swapaxes(-3, -2).reshape(*mu.shape[:-2], mu.shape[-1], -1)
-    )
+    side_by_side = roots.swapaxes(-3, -2).reshape(*mu.shape[:-2], mu.shape[-1], -1)
+    return (mu[..., :1, :] + shift)[..., 0, :], triangular(side_by_side)

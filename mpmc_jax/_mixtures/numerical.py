@@ -7,6 +7,7 @@ import optax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
+from .._base.arrays import map_arrays
 from .base import Mixture
 
 _MAX_ITERATIONS = 200
@@ -29,9 +30,8 @@ def _maximise_one(component: Mixture, x: Float[Array, "n p"], weights: Float[Arr
     flat, unflatten = ravel_pytree(start)
 
     def log_prob(parameters: Float[Array, "k"], points: Float[Array, "m p"]) -> Float[Array, "m"]:
-        stacked = jax.tree.map(lambda leaf: leaf[None], unflatten(parameters))
-        rest = jax.tree.map(lambda leaf: leaf[None] if eqx.is_array(leaf) else leaf, fixed)
-        return eqx.combine(stacked, rest).component_log_prob(points)[0]
+        stacked = map_arrays(lambda leaf: leaf[None], eqx.combine(unflatten(parameters), fixed))
+        return stacked.component_log_prob(points)[0]
 
     # Steps are measured against each parameter's score, so that the units of x and of the parameters do not matter.
     typical = x[jnp.searchsorted(jnp.cumsum(weights), (jnp.arange(_SCORED_DRAWS, dtype=x.dtype) + 0.5) / _SCORED_DRAWS)]

@@ -32,11 +32,8 @@ class Proposal(Module):
         return sum(part._draw_width() for part in self._parts()) * self.dtype.itemsize
 
     def prepared(self) -> Self:
-        return replace(
-            self,
-            mixture=self.mixture._prepared(),
-            defensive=None if self.defensive is None else self.defensive._prepared(),
-        )
+        defensive = None if self.defensive is None else self.defensive._prepared()
+        return replace(self, mixture=self.mixture._prepared(), defensive=defensive)
 
     def near(self, x: Points) -> Self:
         return replace(self, mixture=localised(self.mixture)._near(x))
@@ -61,10 +58,8 @@ class Proposal(Module):
         return log_q, responsibilities[: self.mixture.num_components]
 
     def log_prob(self, x: Points, mesh: Mesh | None = None) -> Vector:
-        prepared = self.prepared()
-        return sweep(
-            lambda _, __, tile: ((), prepared.assess(tile)[0]), len(x), self.bytes_per_draw, x, mesh, namespace(x)
-        )[1]
+        prepared, xp = self.prepared(), namespace(x)
+        return sweep(lambda _, __, tile: ((), prepared.assess(tile)[0]), len(x), self.bytes_per_draw, x, mesh, xp)[1]
 
     def _parts(self) -> list[Mixture]:
         return [self.mixture] if self.defensive is None else [self.mixture, self.defensive]

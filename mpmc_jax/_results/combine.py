@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
+from .._base.arrays import map_arrays
 from .._base.inputs import is_traced
 from .._base.memory import require_bytes
 from .._base.modules import replace
@@ -213,8 +214,6 @@ def _first_sound(runs: list[Result], valid: Bool[Array, "R"]) -> Result:
 
     alike = [i for i, run in enumerate(runs) if form(run) == form(runs[0])]
     chosen = jnp.argmax(valid[np.array(alike)])
-    mixture, history, num_steps, num_dropped = jax.tree.map(
-        lambda *leaves: jnp.stack(leaves)[chosen] if eqx.is_array(leaves[0]) else leaves[0],
-        *(own_part(runs[i]) for i in alike),
-    )
+    parts = [own_part(runs[i]) for i in alike]
+    mixture, history, num_steps, num_dropped = map_arrays(lambda *leaves: jnp.stack(leaves)[chosen], *parts)
     return replace(runs[0], mixture=mixture, history=history, num_steps=num_steps, num_dropped=num_dropped)

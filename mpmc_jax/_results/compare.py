@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
+from .._base.devices import on_mesh
 from .._base.modules import replace
-from .._targets.blackbox import original_errors
 from .._targets.density import Density, with_gradient
 from .._targets.space import Layout, Space
 from .._weights.status import Status
@@ -53,8 +53,7 @@ def reweight(result: Result, logdensity_fn: Callable, args: tuple = (), *, batch
     """
     check_result(result)
     space = Space(layout_of_draws(result.samples, result.log_weights.ndim))
-    with original_errors():
-        return _reweight(result, Density(logdensity_fn, args, space, result.log_weights.dtype, batch_size))
+    return on_mesh(_reweight, None, result, Density(logdensity_fn, args, space, result.log_weights.dtype, batch_size))
 
 
 @eqx.filter_jit

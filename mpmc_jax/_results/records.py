@@ -3,10 +3,9 @@
 from typing import Self
 
 import equinox as eqx
-import jax
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._base.arrays import namespace
+from .._base.arrays import map_arrays, namespace
 from .._mixtures.base import Mixture
 from .._mixtures.proposal import Proposal
 from .._targets.space import Space
@@ -34,14 +33,8 @@ class StepInfo(eqx.Module):
 
 
 def describe(weights: Tally, n: int, mixture: Mixture) -> StepInfo:
-    return StepInfo(
-        perplexity=weights.perplexity(n),
-        ess=weights.ess,
-        log_evidence=weights.log_evidence(n),
-        log_evidence_se=weights.log_evidence_se(n),
-        expected_log_proposal=weights.expected_log_proposal,
-        mixture=mixture,
-    )
+    evidence = weights.log_evidence(n), weights.log_evidence_se(n)
+    return StepInfo(weights.perplexity(n), weights.ess, *evidence, weights.expected_log_proposal, mixture)
 
 
 class Source(eqx.Module):
@@ -53,5 +46,5 @@ class Source(eqx.Module):
 
     @classmethod
     def of(cls, proposal: Proposal, space: Space) -> Self:
-        stack = jax.tree.map(lambda leaf: leaf[None] if eqx.is_array(leaf) else leaf, proposal)
+        stack = map_arrays(lambda leaf: leaf[None], proposal)
         return cls(stack, namespace(proposal.mixture.alpha).ones(1, proposal.dtype), space)

@@ -150,9 +150,7 @@ class Result(eqx.Module):
     def _explain(self) -> str:
         layout = self._sources[0].space.layout
         with np.printoptions(threshold=20, linewidth=1000):
-            points = [
-                str(jax.tree.map(np.asarray, layout.unflatten(point))) for point in np.asarray(self._faults.points)
-            ]
+            points = [str(layout.unflatten(point)) for point in np.asarray(self._faults.points)]
         return explain(
             Status(int(self.status)),
             StopReason(int(self._stop)),

@@ -104,12 +104,8 @@ class Encoder:
             fields = {name: getattr(value, name) for name in _field_names(cls)}
             return {"kind": "dataclass", "class": cls.__name__, "fields": self._named(fields, where)}
         children, structure = _one_level(value)
-        return {
-            "kind": "node",
-            "class": cls.__name__,
-            "static": _static_part(structure),
-            "items": self._listed(children, where),
-        }
+        node = {"kind": "node", "class": cls.__name__, "static": _static_part(structure)}
+        return node | {"items": self._listed(children, where)}
 
     def _named(self, fields: dict[str, Any], where: str) -> dict[str, Any]:
         return {name: self.describe(value, f"{where}.{name}") for name, value in fields.items()}
@@ -204,11 +200,10 @@ class Decoder:
 def _shown(known: dict[tuple, Any], name: str, *details: Any) -> Any:
     if (name, *details) not in known:
         differs = f" The {name} in like differs from the saved one, which has {details[0]}."
+        hint = differs if any(key[0] == name for key in known) else ""
         raise UnknownClassError(
             f"it holds a {name}, which is not one of mpmc_jax's classes, and a file never imports anything. "
-            f"Pass an example of it, as in load(path, like=my_{name.lower()})."
-            + differs
-            * any(key[0] == name for key in known)
+            f"Pass an example of it, as in load(path, like=my_{name.lower()}).{hint}"
         )
     return known[name, *details]
 

@@ -64,10 +64,9 @@ def write(path: str | os.PathLike, obj: Any, progress: Any = None) -> None:
         temporary.unlink(missing_ok=True)
 
 
-def read(path: str | os.PathLike, like: Any = None) -> tuple[Any, Any]:
+def read(path: str | os.PathLike, like: Any = None) -> list:
     """The object and the progress that `write` was given."""
-    obj, progress = _read(path, like, ("object", "progress"))
-    return obj, progress
+    return _read(path, like, ("object", "progress"))
 
 
 def _read(path: str | os.PathLike, like: Any, parts: tuple[str, ...]) -> list:

@@ -75,9 +75,7 @@ def host_weights(log_weights: Float[Array, "N"], use: str) -> tuple[np.ndarray, 
 def summarise(samples: PyTree, aux: PyTree, log_weights: Float[Array, "N"], limit: int | None = None) -> Summary:
     alive, weights = host_weights(log_weights, "summarise")
     columns = named_columns(samples, aux)
-    rows = [
-        (name, _statistics(values[alive].astype(float), weights)) for name, values in itertools.islice(columns, limit)
-    ]
+    rows = [(name, _statistics(x[alive].astype(float), weights)) for name, x in itertools.islice(columns, limit)]
     table = np.array([row for _, row in rows])
     return Summary([name for name, _ in rows], dict(zip(_COLUMNS, table.T, strict=True)), sum(1 for _ in columns))
 

@@ -20,24 +20,22 @@ from .engine import Engine, Round
 from .find import Search
 from .fit import Fit, fit_to_pool, lost_modes, proposal_of
 
-TOLERATED_MASS = 0.005
-TOLERATED_VARIANCE = 0.05  # of any coordinate
+TOLERATED_MASS = 0.005  # half the standard error of log Z at the default ESS
+TOLERATED_VARIANCE = 0.05  # of any coordinate: far out, a mass that log Z would not notice can still move an sd
 CHAINS = 64
 CHAIN_SHARE = 0.1  # of the evaluations so far: a target that was hard to fit has more places to hide mass
-STEP_RANGE = (24, 600)
-CHAIN_TILT = 1.5
-SUSPECTS = 16
-PROBE_ROUNDS = 4
-REMEDY = 2
-PROBE_SHARE = 0.25
-_FEWEST_STEPS = 4
-_ACCEPTANCE = 0.3
+STEP_RANGE = (24, 600)  # of a chain: the cost of the check on an easy target, and the most
+CHAIN_TILT = 1.5  # above one, a chain prefers what is missed to what is merely probable
+SUSPECTS = 16  # that a probe starts from, unless the mixture itself has more components
+PROBE_ROUNDS = 4  # unadapted, a probe sees only the mouth of a ridge
+PROBE_SHARE = 0.25  # of a round of fitting
+_FEWEST_STEPS = 4  # with fewer, no check counts as made
+_ACCEPTANCE = 0.3  # near the best rate for a random walk in any dimension
 
 
 class Check(NamedTuple):
     made: bool  # false if the budget did not allow it
     missed: bool = False
-    fewest_draws: int = 0  # so many are needed to reach the places where the proposal is thin
     probe: Round | None = None  # draws from the places that are missed
 
 
@@ -78,9 +76,8 @@ def check(engine: Engine, fit: Fit, search: Search) -> Check:
         return Check(made=True)
     last, u, weights = fit.scores[-1], fit.pool[-1].u, normalised(fit.pool[-1].log_weights)
     mean = weights @ u
-    yardstick = _Yardstick(
-        Proposal(proposal_of(fit.mixture)).prepared(), last.log_evidence, mean, weights @ (u - mean) ** 2
-    )
+    proposal = Proposal(proposal_of(fit.mixture)).prepared()
+    yardstick = _Yardstick(proposal, last.log_evidence, mean, weights @ (u - mean) ** 2)
     # Where weights are this large, the tolerated mass would get no more than one of the final draws.
     planned = min(last.cost(max(budget.target_ess, 10_000)), budget.max_evaluations)
     threshold = math.log(max(TOLERATED_MASS * planned, 10))
@@ -90,12 +87,8 @@ def check(engine: Engine, fit: Fit, search: Search) -> Check:
     if not suspects.num_components:
         return Check(made=True)
     probe = _probe(engine, yardstick, suspects, threshold, int(PROBE_SHARE * fit.next_round(budget)))
-
-    # More final draws reach thinner places. That is the remedy while it is cheaper than fitting further.
-    affordable = budget.allowance(REMEDY * budget.spent - 4 * planned)
-    for doublings in range(int(math.log2(max(affordable / planned, 1))) + 1):
-        if yardstick.harm(probe, threshold + doublings * math.log(2)) <= 1:
-            return Check(made=True, fewest_draws=int(planned * 2**doublings) if doublings else 0)
+    if yardstick.harm(probe, threshold) <= 1:
+        return Check(made=True)
     return Check(made=True, missed=True, probe=probe._replace(aux=None))
 
 
@@ -135,7 +128,6 @@ def _probe(engine: Engine, yardstick: _Yardstick, suspects: StudentTMixture, thr
             return probe
         # The part of the target that the proposal does not supply, with a soft edge.
         unsupplied = -np.logaddexp(0, 2 * (threshold - 1 - yardstick.shortfall(probe.u, probe.log_target)))
-        pool.append(
-            probe._replace(log_target=probe.log_target + unsupplied, log_weights=probe.log_weights + unsupplied)
-        )
+        log_target, log_weights = probe.log_target + unsupplied, probe.log_weights + unsupplied
+        pool.append(probe._replace(log_target=log_target, log_weights=log_weights))
         suspects, previous = fit_to_pool(engine, suspects, pool)[0], harm

@@ -13,12 +13,12 @@ SEARCH_FLOOR = 4000
 MULTIMODAL_FLOOR = 20_000
 PATIENCE = 96
 SMALLEST_ROUND = 2048
-ROUND_SHARE = 1 / 6
-LARGEST_ROUND = 8
-TRUSTED_ESS = 100
-THRIFT = 0.5
-DRAWS_PER_PARAMETER = 1.5
-POOR_PERPLEXITY = 0.3
+ROUND_SHARE = 1 / 6  # of the draws so far: rounds that stay small lose minor ridges
+LARGEST_ROUND = 8  # times the smallest
+TRUSTED_ESS = 100  # below it, a round's estimates of itself say little
+THRIFT = 0.5  # of the fit's cost so far: at zero, hard targets take half as many evaluations again
+DRAWS_PER_PARAMETER = 1.5  # effective ones, for a new component
+POOR_PERPLEXITY = 0.3  # funnels and ridges stay below it, and take several times longer from their modes
 
 
 class Score(NamedTuple):
@@ -84,11 +84,11 @@ def components_supported(ess: float, p: int) -> int:
     return min(int(ess / (DRAWS_PER_PARAMETER * ((p + 1) * (p + 2) / 2 + 20))), MAX_COMPONENTS)
 
 
-def draws_wanted(so_far: Score | None, guide: Score | None, target_ess: float, fewest: int, step: int) -> int:
+def draws_wanted(so_far: Score | None, guide: Score | None, target_ess: float, step: int) -> int:
     """The size of the next part of the final draw. It at most doubles the whole, so that a poor fit shows early."""
     drawn, ess = (so_far.draws, so_far.ess) if so_far else (0, 0)
-    if so_far and (ess == 0 or (ess >= target_ess and drawn >= fewest)):
+    if so_far and not 0 < ess < target_ess:
         return 0
     rate = so_far or guide
-    missing = max(rate.cost(target_ess - ess) if rate else 0, fewest - drawn, 1)
+    missing = max(rate.cost(target_ess - ess) if rate else 0, 1)
     return min(256 * math.ceil(missing / 256), max(drawn, step))

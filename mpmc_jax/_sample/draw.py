@@ -25,7 +25,7 @@ from .find import Search
 from .fit import Fit
 from .region import Region
 
-_SHORTFALL = 0.25  # of target_ess
+_SHORTFALL = 0.25  # of target_ess: below it the errors are over twice those asked for
 _GROUPS = 8
 _GROUP_LIMIT = 33.0  # chi-square with 7 degrees of freedom exceeds this with probability 3e-5
 _EARLIER_LIMIT = 6.0  # standard errors
@@ -60,7 +60,7 @@ def assemble(engine: Engine, search: Search, fit: Fit, check: Check, drawn: Roun
         Status.INFINITE_DENSITY: engine.faults.counts[1] > 0,
         Status.LOW_ESS: score.ess < _SHORTFALL * target_ess,
         Status.BATCHES_DISAGREE: _batches_disagree(fit.scores, drawn, engine.budget.target_ess),
-        Status.MISSED_MASS: check.missed or score.draws < check.fewest_draws,
+        Status.MISSED_MASS: check.missed,
         Status.UNCHECKED: not check.made,
         Status.NOISY_DENSITY: search.noisy,
     }
@@ -70,7 +70,7 @@ def assemble(engine: Engine, search: Search, fit: Fit, check: Check, drawn: Roun
     failed |= {code for code, found in findings.items() if found}
     if search.noisy:  # it explains these
         failed -= {Status.HEAVY_TAILS, Status.LOW_ESS, Status.BATCHES_DISAGREE}
-    reached = score.ess >= target_ess and score.draws >= check.fewest_draws
+    reached = score.ess >= target_ess
     stop = StopReason.TARGET_ESS if reached else engine.budget.limit_reached() if score.ess else StopReason.FAILURE
 
     fields |= {
@@ -129,12 +129,8 @@ def _batches_disagree(earlier: Sequence[Score], drawn: Round, target_ess: float)
     weights = n * normalised(drawn.log_weights)
     spread = sum(len(group) * (group.mean() - 1) ** 2 for group in np.array_split(weights, min(_GROUPS, n)))
     # An earlier round may have missed mass, but it cannot have invented any.
-    lost = any(
-        one.log_evidence - score.log_evidence
-        > 0.01 + _EARLIER_LIMIT * math.hypot(one.log_evidence_se, score.log_evidence_se)
-        for one in earlier
-        if one.ess > TRUSTED_ESS
-    )
+    gaps = [(one.log_evidence - score.log_evidence, one.log_evidence_se) for one in earlier if one.ess > TRUSTED_ESS]
+    lost = any(gap > 0.01 + _EARLIER_LIMIT * math.hypot(error, score.log_evidence_se) for gap, error in gaps)
     if lost or spread > _GROUP_LIMIT * max(weights.var(), 1e-6):
         return True
     # Far out, a weight that log Z hardly notices can make much of a variance. With a usual weight, the tail is real.

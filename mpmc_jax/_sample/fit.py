@@ -26,11 +26,11 @@ from .find import NEGLIGIBLE, Search
 from .start import Start
 
 POOL_ROUNDS = 3  # that EM sees at once: a single round has too few draws in the tails
-EM_PASSES = 3
+EM_PASSES = 3  # over each pool: they cost no evaluations
 TEMPERING = 0.1  # the ESS, as a share of the draws, below which the weights are flattened for EM
-TILT = 0.7
-SHRINKAGE = 3
-DEFENSIVE_WEIGHT = 0.03
+TILT = 0.7  # from KL towards the weights' variance, which cares more for the tails
+SHRINKAGE = 3  # draws for each dimension that a component's old shape counts as, so that few draws cannot collapse it
+DEFENSIVE_WEIGHT = 0.03  # it bounds the weights of any target with lighter tails, for at most this share of the ESS
 DEFENSIVE_NU = 3.0
 EVEN_SHARE = 0.4  # of a large mixture's draws are shared equally, so that minor components can learn and grow
 MINOR_MODE = 1e-4  # of the evidence: a mode below this is not put back when the mixture leaves it
@@ -130,9 +130,8 @@ def fit_to_pool(engine: Engine, mixture: StudentTMixture, pool: Sequence[Round])
     kept = engine.rng().random(len(u)) < chance
     draws = Weighted(u[kept], (exponent * log_weights - np.log(chance))[kept], None, log_target[kept])
     fitted = engine.refit(mixture, draws, _rule(engine.dim, EM_PASSES, np.array(exponent * TILT)))
-    fitted = replace(
-        take(fitted, fitted.alpha > 1e-7), nu=np.clip(fitted.nu[fitted.alpha > 1e-7], 0.3, light_nu(engine.dim))
-    )
+    fitted = take(fitted, fitted.alpha > 1e-7)
+    fitted = replace(fitted, nu=np.clip(fitted.nu, 0.3, light_nu(engine.dim)))
     return fitted, Weighted(draws.x, np.log(weights / chance)[kept])
 
 
@@ -149,10 +148,8 @@ def _at_modes(modes: Modes, which: Int[np.ndarray, "k"], alpha: Any) -> StudentT
 
 
 def _rule(p: int, passes: int, tilt: Scalar | None = None) -> UpdateRule:
-    """The old component counts as just enough draws to keep the new one positive definite."""
-    return UpdateRule(
-        adapt_nu=True, shrinkage=np.array(SHRINKAGE * p + 5.0), full_nu_step=True, passes=passes, tilt=tilt
-    )
+    shrinkage = np.array(SHRINKAGE * p + 5.0)
+    return UpdateRule(adapt_nu=True, shrinkage=shrinkage, full_nu_step=True, passes=passes, tilt=tilt)
 
 
 def _improved(engine: Engine, fit: Fit, modes: Modes) -> Fit:

@@ -24,10 +24,8 @@ def progress_bar(wanted: bool | None, budget: Budget) -> Iterator[Callable[[Work
             if score := drawn.score if drawn else fit.scores[-1] if fit and fit.scores else None:
                 facts = f"ESS {score.ess:,.0f}, log Z {score.log_evidence:.3f} ± {score.log_evidence_se:.3f}, {facts}"
                 bar.n = min(round(score.ess), bar.total) if drawn else 0
-            stage = (
-                "drawing" if checked else "finding modes" if not fit else "checking" if fit.good_enough else "fitting"
-            )
-            bar.set_description_str(f"{stage:13}", refresh=False)
+            stage = "finding modes" if not fit else "checking" if fit.good_enough else "fitting"
+            bar.set_description_str(f"{'drawing' if checked else stage:13}", refresh=False)
             bar.set_postfix_str(facts)
 
         yield show

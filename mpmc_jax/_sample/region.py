@@ -47,12 +47,9 @@ class Region:
         if self.space.bounds is None:
             return student_t(1, [centre], np.diag(width), _NU)
         (both, one, *_), slope = self.space.bounds.kinds(), np.exp(self.space.bounds.constrain(centre)[1])
-        width = np.where(
-            both, np.minimum(width / slope, 1), np.where(one, np.minimum(np.log1p(width / slope), 5), width)
-        )
-        return student_t(
-            1, [centre, np.where(both, 0, centre)], [np.diag(width), np.diag(np.where(both, 1, width))], _NU
-        )
+        width = np.select([both, one], [np.minimum(width / slope, 1), np.minimum(np.log1p(width / slope), 5)], width)
+        factors = [np.diag(width), np.diag(np.where(both, 1, width))]
+        return student_t(1, [centre, np.where(both, 0, centre)], factors, _NU)
 
 
 def _make_bounds(layout: Layout, bounds: Any, periodic: Any, start: np.ndarray) -> Bounds | None:

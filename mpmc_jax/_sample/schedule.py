@@ -44,11 +44,8 @@ def advance(engine: Engine, work: Work) -> Work | None:
             fit = widen(engine, start, search, fit)
         return Work(start, search, fit_round(engine, fit, search.modes, size))
     if checked is None and _can_reopen(engine, start, fit):
-        return (
-            Work(better)
-            if (better := reopened(engine, fit.pool[-1]))
-            else Work(start._replace(cut_is_final=True), search, fit)
-        )
+        better = reopened(engine, fit.pool[-1])
+        return Work(better) if better else Work(start._replace(cut_is_final=True), search, fit)
 
     if checked is None or (not checked.made and can_check(budget, fit)):
         return work._replace(checked=check(engine, fit, search))
@@ -57,12 +54,12 @@ def advance(engine: Engine, work: Work) -> Work | None:
         return Work(start, search, mend(engine, fit, search.modes, checked.probe, suspects))
 
     step, guide = 8 * fit.next_round(budget), fit.scores[-1] if fit.scores else None
-    wanted = draws_wanted(drawn and drawn.score, guide, budget.target_ess, checked.fewest_draws, step)
+    wanted = draws_wanted(drawn and drawn.score, guide, budget.target_ess, step)
     if drawn is None:
         return work._replace(drawn=engine.draw(proposal_of(fit.mixture), wanted))
     judged = (not wanted or 2 * len(drawn.u) >= step) and not search.noisy
     if judged and fit_is_at_fault(engine, fit, drawn):
-        # Discarding draws for their outliers would bias log Z low, so outliers are diluted while that is the cheaper cure.
+        # To discard draws for their outliers biases log Z low, so they are diluted while that is the cheaper cure.
         needed = max(drawn.score.cost(budget.target_ess) - len(drawn.u), len(drawn.u))
         if (needed > budget.spent - len(drawn.u) or not budget.allows(needed)) and _can_mend(budget, fit):
             return Work(start, search, mend(engine, fit, search.modes, drawn, at_heaviest(fit.mixture, drawn)))

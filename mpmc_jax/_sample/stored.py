@@ -34,7 +34,7 @@ _PARTS: dict[str, tuple[Any, dict[str, str]]] = {
         stored_as("mixture scores mixtures since dropped", rounds="pool", wide="widened", frozen="good_enough"),
     ),
     "score": (Score, stored_as("draws perplexity ess log_evidence log_evidence_se expected_log_proposal")),
-    "check": (Check, stored_as("made missed fewest_draws probe")),
+    "check": (Check, stored_as("made missed probe")),
     "round": (Round, stored_as("proposal log_target log_weights aux", points="u")),
 }
 _PART_NAMES = {cls: name for name, (cls, _) in _PARTS.items()}
@@ -43,12 +43,8 @@ _PART_NAMES = {cls: name for name, (cls, _) in _PARTS.items()}
 def stored(engine: Engine, work: Work) -> dict[str, Any]:
     bounds = engine.region.space.bounds
     spent = {"seed": engine.seed, "streams": engine.streams, "evaluations": int(engine.budget.spent)}
-    return spent | {
-        "cut": bounds and bounds.cut,
-        "faults": engine.faults,
-        "witnesses": engine.witnesses,
-        "work": _plain(work),
-    }
+    seen = {"cut": bounds and bounds.cut, "faults": engine.faults, "witnesses": engine.witnesses}
+    return spent | seen | {"work": _plain(work)}
 
 
 def restored(engine: Engine, progress: dict[str, Any]) -> Work:
@@ -76,11 +72,8 @@ def _built(value: Any) -> Any:
 def _from_version_1(progress: dict[str, Any]) -> dict[str, Any]:
     """Version 1 held the fields of one state, with the name of its phase."""
     old = types.SimpleNamespace(**progress["state"])
-    searching, drawing, mixture = (
-        old.phase in ("survey", "search"),
-        old.phase in ("draw", "done"),
-        student_t(*old.components),
-    )
+    searching, drawing = old.phase in ("survey", "search"), old.phase in ("draw", "done")
+    mixture = student_t(*old.components)
     found = take(mixture, slice(0)) if old.modes is None else student_t(*old.modes)
     modes = Modes(found.mu, np.array(old.mode_log_masses) - found._log_determinant(), found.chol)
     # The search may have ended for want of budget, and a larger one should then take it up again.
@@ -88,19 +81,13 @@ def _from_version_1(progress: dict[str, Any]) -> dict[str, Any]:
     counts = old.starts_used, old.starts_used - old.starts_at_last_find, old.search_evaluations, LANES * unfinished
     search = None if searching and not old.starts_used else Search(modes, student_t(*old.area), *counts, old.noisy)
     pool = tuple(_round_of_version_1(one.components, one.u, one.log_target) for one in old.pool)
-    history = (
-        tuple(Score(*step.score) for step in old.history),
-        tuple(student_t(*step.components) for step in old.history),
-    )
+    scores = tuple(Score(*step.score) for step in old.history)
+    history = scores, tuple(student_t(*step.components) for step in old.history)
     fit = Fit(mixture, pool, *history, old.stretch_start, old.annealed, drawing or old.phase == "check", old.dropped)
     finals = [(one.u, one.log_target, one.log_weights, one.aux) for one in old.finals]
-    work = Work(
-        Start(old.warm and student_t(*old.warm), old.given, old.cut_chosen),
-        search,
-        None if searching else fit,
-        Check(old.checked, old.missed, old.min_draws) if drawing else None,
-        _round_of_version_1(old.components, *concatenate(finals)) if finals else None,
-    )
+    start = Start(old.warm and student_t(*old.warm), old.given, old.cut_chosen)
+    drawn = _round_of_version_1(old.components, *concatenate(finals)) if finals else None
+    work = Work(start, search, None if searching else fit, Check(old.checked, old.missed) if drawing else None, drawn)
     faults = Faults(np.minimum(old.fault_counts, 2**31 - 1).astype(np.int32), old.fault_points)
     witnesses = old.witnesses[1:] if old.witnesses and np.array_equal(old.witnesses[0], old.cut) else None
     spent = {"seed": old.seed, "streams": old.counter, "evaluations": old.evaluations}

@@ -1,11 +1,9 @@
 """Any Python function as a log density, called directly, or on the host from inside a compiled program."""
 
-import contextlib
 import dataclasses
 import functools
 import os
-import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -14,28 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from .._base.devices import CALLBACK_ERRORS
 from .._base.inputs import as_args, is_traced
 
 BLACKBOX_TAG = "mpmc_blackbox"
 _PIECES_PER_CORE = 4  # evens out the workers' loads without a message for every point
 _MIN_PIECES = 16
-
-
-_failures: dict[int, list[BaseException]] = {}  # for each thread that is waiting for a program
-
-
-@contextlib.contextmanager
-def original_errors() -> Iterator[None]:
-    """Raise a black box's exception as itself, where XLA would wrap it."""
-    outermost = (thread := threading.get_ident()) not in _failures
-    failures = _failures.setdefault(thread, [])
-    try:
-        yield
-        if failures:
-            raise failures[0]
-    finally:
-        if outermost:
-            del _failures[thread]
 
 
 def blackbox(fn: Callable, vectorized: bool = False, executor: Any = None) -> Callable:
@@ -100,7 +82,7 @@ def on_host(args: Any) -> tuple:
 
 def _callback(box: tuple, ranks: tuple, static: tuple, structure: Any, dtype: np.dtype, *inputs: PyTree) -> np.ndarray:
     # XLA calls from its own threads, so the waiting driver is known only when there is just one.
-    waiting = list(_failures.values())
+    waiting = list(CALLBACK_ERRORS.values())
     inputs = jax.tree.map(np.asarray, inputs)
     own_ranks = jax.tree.unflatten(jax.tree.structure(inputs), ranks)
     batch = np.broadcast_shapes(*_batch_shapes(inputs, own_ranks))

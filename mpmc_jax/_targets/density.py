@@ -116,11 +116,7 @@ def _evaluate(u: Float[Array, "p"], fn: Callable, args: tuple, space: Space, has
     try:
         value = fn(space.layout.unflatten(x), *args)
     except (TypeError, ValueError, IndexError) as error:
-        if (
-            isinstance(error, _NOT_TRACEABLE)
-            or isinstance(error.__cause__, _NOT_TRACEABLE)
-            or "immutable" in str(error)
-        ):
+        if any(isinstance(one, _NOT_TRACEABLE) for one in (error, error.__cause__)) or "immutable" in str(error):
             raise TypeError(
                 "JAX cannot trace logdensity_fn: it uses NumPy, SciPy or Python control flow on the position or on "
                 "args. Write it with jax.numpy, or wrap it: mpmc_jax.blackbox(logdensity_fn)"

@@ -12,9 +12,9 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, PyTree
 
 from .._base.arrays import Points, Vector
-from .._base.devices import at_once, gathered, over_devices
+from .._base.devices import at_once, gathered, original_errors, over_devices
 from .._base.inputs import as_count
-from .blackbox import Blackbox, on_host, original_errors
+from .blackbox import Blackbox, on_host
 from .density import Density, check_gradient, check_target
 from .space import Space
 
@@ -47,10 +47,8 @@ class Compiled:
         with original_errors():
             while start < n:
                 size = next(size for size in sizes if size <= len(u) - start)
-                parts.append(
-                    at_once(program, self.mesh, self._leaves, u[start : start + size], self._structure, self.mesh)
-                )
-                start += size
+                rows, start = u[start : start + size], start + size
+                parts.append(at_once(program, self.mesh, self._leaves, rows, self._structure, self.mesh))
             return jax.tree.map(lambda *leaves: np.concatenate(list(map(np.asarray, leaves)))[:n], *parts)
 
 

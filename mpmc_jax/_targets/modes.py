@@ -7,19 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._base.arrays import (
-    AnyArray,
-    Points,
-    Vector,
-    assigned,
-    cond,
-    diagonal,
-    matmul,
-    namespace,
-    solve_lower,
-    triangular,
-    while_loop,
-)
+from .._base.arrays import AnyArray, assigned, cond, diagonal, matmul, namespace, solve_lower, triangular, while_loop
 from .climb import Terrain
 
 _NEWTON_ROUNDS = 30
@@ -41,15 +29,15 @@ class Modes(NamedTuple):
         log_volumes = namespace(self.factors).log(diagonal(self.factors)).sum(1)
         return self.heights + log_volumes + self.points.shape[1] / 2 * math.log(2 * math.pi)
 
-    def squared_distances(self, u: Points) -> Float[AnyArray, "K n"]:
+    def squared_distances(self, u: Float[AnyArray, "n p"]) -> Float[AnyArray, "K n"]:
         return (solve_lower(self.factors, u.T[None] - self.points[:, :, None]) ** 2).sum(1)
 
 
 def add_modes(
     terrain: Terrain,
     known: Modes,
-    ends: Points,
-    heights: Vector,
+    ends: Float[AnyArray, "n p"],
+    heights: Float[AnyArray, "n"],
     width: Float[AnyArray, "p"],
     capacity: int,
 ) -> Modes:
@@ -140,7 +128,7 @@ def _decompose(
 
 
 def _same_basin(
-    terrain: Terrain, mode: Float[AnyArray, "p"], top: Any, ends: Points, heights: Vector
+    terrain: Terrain, mode: Float[AnyArray, "p"], top: Any, ends: Float[AnyArray, "n p"], heights: Float[AnyArray, "n"]
 ) -> Bool[AnyArray, "n"]:
     """Which points reach the mode along a straight line that never dips."""
     xp, (m, p) = namespace(ends), ends.shape

@@ -102,13 +102,7 @@ def explain(status: Status, stop: StopReason, dtype: str, **facts: Any) -> str:
     limit = f"the limit of {facts['pareto_limit']:.2f}"
     rising = f"within {limit}, but the weights keep rising at the proposal's edge"
     facts["tail_sign"] = f"above {limit}" if facts["pareto_k"] > facts["pareto_limit"] else rising
-    text = MESSAGES[status].format(
-        dtype=dtype, budget_remedy=budget, tail_remedy=tails, precision_remedy=precision, **facts
-    )
+    text = MESSAGES[status]
     if facts["num_nan"]:
-        text += (
-            " The log density was NaN at {num_nan:,} points, such as {nan_point}; they count as zero density.".format(
-                **facts
-            )
-        )
-    return text
+        text += " The log density was NaN at {num_nan:,} points, such as {nan_point}; they count as zero density."
+    return text.format(dtype=dtype, budget_remedy=budget, tail_remedy=tails, precision_remedy=precision, **facts)

@@ -49,9 +49,8 @@ class Tally(Module):
         factor = xp.where(row == _TOTAL, 1, xp.where(row == _W_LOG_W, log_w, factor))
         leaves, tree = jax.tree.flatten((squares, linear))
         sums = xp.concatenate([xp.sum(w[None] * factor, 1), *(leaf.ravel().astype(w.dtype) for leaf in leaves)])
-        return cls(
-            shift, sums, 1 if squares is None else 1 + len(squares), (tree, tuple(leaf.shape for leaf in leaves))
-        )
+        structure = tree, tuple(leaf.shape for leaf in leaves)
+        return cls(shift, sums, 1 if squares is None else 1 + len(squares), structure)
 
     @property
     def extras(self) -> tuple[Float[Array, "D"] | None, PyTree]:

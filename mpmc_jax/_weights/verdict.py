@@ -17,11 +17,7 @@ _MIN_TAIL = 5
 _MIN_EDGE, _EDGE_SPAN = 16, 8  # the outermost draws, and how many times as many the shell inside them ends at
 
 
-def diagnose(
-    log_weights: Vector,
-    log_density: Vector,
-    findings: dict[Status, Any] | None = None,
-) -> dict[str, Any]:
+def diagnose(log_weights: Vector, log_density: Vector, findings: dict[Status, Any] | None = None) -> dict[str, Any]:
     """The fields of a Result that follow from its weights. `findings` are the outcomes of any other checks."""
     n, tally = len(log_weights), Tally.of(log_weights)
     fixed = jax.tree.map(constant, tally)

@@ -33,6 +33,5 @@ def text_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     """Labels on the left, and figures aligned to the right."""
     lines = [header, *rows]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    return "\n".join(
-        "   ".join([label.ljust(widths[0]), *map(str.rjust, cells, widths[1:])]).rstrip() for label, *cells in lines
-    )
+    aligned = ([label.ljust(widths[0]), *map(str.rjust, cells, widths[1:])] for label, *cells in lines)
+    return "\n".join("   ".join(cells).rstrip() for cells in aligned)

@@ -72,6 +72,7 @@ def test_pima_data_and_start(rows, cases):
 @pytest.mark.parametrize(
     ("rows", "rao_blackwell", "dtype"), [(200, True, np.float64), (200, False, np.float32), (532, True, np.float32)]
 )
+@pytest.mark.slow
 def test_pima_posterior(rows, rao_blackwell, dtype):
     result = paper.pima(0, rows, num_steps=3, dtype=dtype, rao_blackwell=rao_blackwell)
     summary, (mean, log_z) = result.summary(), PIMA[rows]

@@ -39,6 +39,7 @@ def test_replicate_lowers_with_the_replicates_side_by_side():
         assert any("37x" in line and "5000x" in line for line in text.splitlines() if "dot_general" in line)
 
 
+@pytest.mark.slow
 def test_every_option_and_the_gradient_stay_in_float32_with_x64_on():
     def log_evidence(centre, key):
         result = mpmc.run(

@@ -67,11 +67,13 @@ def test_kernel_weights_reach_the_optimum_and_the_error_bars_cover():
         ((0.0, 0.0, -STEPS), mpmc.Status.INVALID_MIXTURE),
     ],
 )
+@pytest.mark.slow
 def test_failures_become_a_status(inputs, status):
     results = study(*inputs)
     assert (results.status == status).all() and np.isfinite(results.mixture.alpha).all()
 
 
+@pytest.mark.slow
 def test_float32_result_prints_and_cannot_be_pooled():
     kernels = mpmc.DiagonalGaussianMixture([1, 1], np.zeros((2, 1), "f"), np.array([[1], [3]], "f"))
     result = mpmc.d_kernel_pmc(0, target, normals([1], [3]), kernels, 1000, 2, (0.0, 0.0))

@@ -34,12 +34,14 @@ def test_focus_cuts_the_error_of_a_tail_probability_and_still_covers():
     assert abs(np.mean(focused.samples > 3) - 0.5) < 0.1
 
 
+@pytest.mark.slow
 def test_focus_on_a_function_that_looks_constant_adapts_to_the_target():
     start = mpmc.GaussianMixture([1], [[1.0]], [[[2.0]]])
     result = mpmc.run(0, standard_normal, start, 2000, 3, focus=lambda x: {"never": x > 100, "constant": 0.1})
     assert result.perplexity > 0.99
 
 
+@pytest.mark.slow
 def test_recycled_weights_match_scipy():
     start = mpmc.GaussianMixture([1, 2], [[1.0, 0], [-1, 1]], 2 * np.eye(2) * np.ones((2, 1, 1)))
     guard = mpmc.StudentTMixture([1], np.zeros((1, 2)), np.eye(2)[None], 3)

@@ -87,6 +87,7 @@ def test_a_gaussian_proposal_on_a_t2_target_is_unreliable(p):
         assert np.median(results.pareto_k) > 0.7
 
 
+@pytest.mark.slow
 def test_a_stray_component_is_dropped_and_counted_while_the_rest_go_on():
     mu = 0.1 * np.random.default_rng(0).normal(size=(20, 10))
     mu[7, 0] = 50
@@ -111,6 +112,7 @@ def test_a_dead_component_changes_nothing_wherever_it_lies():
         assert_trees_close(*((r.samples, r.log_weights, r.status) for r in (result, expected)))
 
 
+@pytest.mark.slow
 def test_failed_replicates_harm_no_others():
     """Values that were traced when the mixture was built, and so could not be refused then."""
     keys, good = jax.random.split(jax.random.key(0), 7), start()

@@ -26,6 +26,7 @@ def one_step(mixture, args, **options):
     return state.mixture, np.asarray(info.samples), np.asarray(info.log_weights)
 
 
+@pytest.mark.slow
 def test_a_defensive_schedule_sets_each_steps_share():
     """The defensive part lies where the target has no mass, so its share can be read from the ESS."""
     far, schedule = start(size=1, nu=30, sd=1, mu=[[50, 50]]), optax.linear_schedule(0.9, 0.1, 4)
@@ -46,6 +47,7 @@ def test_a_defensive_schedule_sets_each_steps_share():
     assert_within_errors(result.log_evidence, result.log_evidence_se, 0)
 
 
+@pytest.mark.slow
 def test_tolerance_stops_each_vmapped_run_at_its_own_step():
     means, steps = np.array([[0.0, 0], [7, 7]]), 12
 
@@ -66,6 +68,7 @@ def test_tolerance_stops_each_vmapped_run_at_its_own_step():
         assert_within_errors(result.log_evidence, result.log_evidence_se, 0)
 
 
+@pytest.mark.slow
 def test_tempering_and_em_passes_repeat_the_update_on_flattened_weights():
     updated, x, log_weights = one_step(start(), normal_args(mean=(5, 5)), tempering=0.3, em_passes=3)
 
@@ -103,6 +106,7 @@ def test_the_safeguards_rescue_a_start_that_defeats_the_papers_algorithm():
     assert_within_errors(results.log_evidence, results.log_evidence_se, 0)
 
 
+@pytest.mark.slow
 def test_like_and_batch_size_change_no_draw():
     def by_name(position, *args):
         return normal(jnp.stack([position["a"], position["b"][0, 0]]), *args)

@@ -205,6 +205,7 @@ def assert_same(numerical, closed, tolerance):
 
 
 @pytest.mark.parametrize("scale", [1, 1e-6, 1e6, np.array([1e-4, 1, 1e4])])
+@pytest.mark.slow
 def test_optax_m_step_matches_the_gaussian_closed_form(scale):
     x, log_weights = weighted_sample()
     numerical, closed = (mpmc.update(q, x * scale, log_weights) for q in twins(ALPHA, MU * scale, SD * scale))

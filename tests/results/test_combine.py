@@ -41,6 +41,7 @@ def test_runs_that_found_different_modes_add_up_and_the_error_bars_cover():
     assert abs(mean[0] - 4) < 4 * error[0]
 
 
+@pytest.mark.slow
 def test_weights_match_scipy_for_runs_of_any_family_and_size():
     start = mpmc.StudentTMixture([1], [[38.0]], [[[5.0]]], 3)
     other = mpmc.run(1, two_modes, start, 300, 1, (0.0, 0.0), num_final_samples=700, recycle=True)
@@ -53,6 +54,7 @@ def test_weights_match_scipy_for_runs_of_any_family_and_size():
     assert_evidence(result)
 
 
+@pytest.mark.slow
 def test_a_stack_a_list_and_two_stages_agree():
     runs = [around(0), around(1, 40), around(2, 1, 2)]
     listed = mpmc.combine(runs)

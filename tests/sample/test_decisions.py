@@ -37,18 +37,17 @@ def test_rounds_grow_with_the_dimension_and_the_work_and_shrink_with_the_budget(
 
 
 @pytest.mark.parametrize(
-    ("efficiencies", "target_ess", "enough"),
+    ("efficiency", "drawn", "target_ess", "enough"),
     [
-        ((0.9,), 10_000, True),  # even a perfect fit would save less than a round
-        ((0.9,), 1_000_000, False),  # but not of so long a final draw
-        ((0.5,), 10_000, False),
-        ((0.1, 0.3), 10_000, False),  # still rising
-        ((0.3, 0.31, 0.3, 0.31), 10_000, True),  # no longer
-        ((0.01, 0.01, 0.01, 0.01), 10, False),  # an ESS of 20 says nothing
+        (0.9, 2000, 10_000, True),  # even a perfect fit would save less than a round
+        (0.9, 2000, 1_000_000, False),  # but not of so long a final draw
+        (0.5, 2000, 10_000, False),
+        (0.5, 100_000, 10_000, True),  # the fit has cost more than it could still save
+        (0.01, 100_000, 10, False),  # an ESS of 20 says nothing
     ],
 )
-def test_a_fit_is_good_enough_once_a_round_costs_more_than_it_saves(efficiencies, target_ess, enough):
-    assert decisions.fit_is_good_enough(rounds(*efficiencies), target_ess) == enough
+def test_a_fit_is_good_enough_once_it_has_cost_what_it_could_still_save(efficiency, drawn, target_ess, enough):
+    assert decisions.fit_is_good_enough(*rounds(efficiency), drawn, target_ess) == enough
 
 
 def test_a_poor_fit_starts_wide_unless_the_dimension_explains_it():
@@ -66,12 +65,11 @@ def test_components_need_more_effective_draws_than_they_have_parameters():
 
 def test_the_final_draw_aims_at_the_target_and_at_most_doubles():
     (half,), (poor,), (none,) = rounds(0.5), rounds(0.001), rounds(0)
-    assert decisions.draws_wanted(None, half, 5120, 0, 10**6) == 10_240
-    assert decisions.draws_wanted(half, None, 1128, 0, 10**6) == 256
-    assert decisions.draws_wanted(poor, None, 10_000, 0, 500) == poor.draws
-    assert decisions.draws_wanted(half, None, 1000, 0, 10**6) == 0
-    assert decisions.draws_wanted(half, None, 1000, 2512, 10**6) == 512  # the check asked for more
-    assert decisions.draws_wanted(none, None, 1000, 0, 10**6) == 0
+    assert decisions.draws_wanted(None, half, 5120, 10**6) == 10_240
+    assert decisions.draws_wanted(half, None, 1128, 10**6) == 256
+    assert decisions.draws_wanted(poor, None, 10_000, 500) == poor.draws
+    assert decisions.draws_wanted(half, None, 1000, 10**6) == 0
+    assert decisions.draws_wanted(none, None, 1000, 10**6) == 0
 
 
 def test_a_budget_is_shared_out_by_count_and_by_time(monkeypatch):

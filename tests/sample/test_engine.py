@@ -32,6 +32,7 @@ def on_device(monkeypatch):
     return force
 
 
+@pytest.mark.slow
 def test_a_key_gives_one_result_either_way(on_device):
     on_host = sample_shape("quartic", target_ess=20_000)
     calls = on_device()

@@ -64,6 +64,7 @@ def test_max_seconds_stops_a_run_that_cannot_finish():
     assert result.stop_reason == "max_seconds"
 
 
+@pytest.mark.slow
 def test_warm_starts_save_evaluations():
     cold = sample_shape("unequal_modes")
     for initial in (cold, cold.mixture):
