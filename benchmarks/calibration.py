@@ -9,15 +9,17 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 from harness import CORES, Report, configure, count, parser
 from scipy import stats
-from targets import CHEAP
+from targets import CHEAP, HARD
 
 import mpmc_jax as mpmc
+
+TARGETS = CHEAP | HARD
 
 
 @functools.cache
 def target_named(name):
     """Made once in each worker."""
-    return CHEAP[name]()
+    return TARGETS[name]()
 
 
 def attempt(name, seed):
@@ -32,7 +34,7 @@ def attempt(name, seed):
 
 def main():
     arguments = parser(__doc__)
-    arguments.add_argument("--targets", nargs="+", choices=CHEAP, default=list(CHEAP), help="which targets")
+    arguments.add_argument("--targets", nargs="+", choices=TARGETS, default=list(CHEAP), help="which targets")
     arguments.add_argument("--seeds", type=count, default=200, help="runs on each target")
     arguments.add_argument("--workers", type=count, default=CORES, help="processes that share the seeds")
     options = arguments.parse_args()
@@ -54,7 +56,7 @@ def main():
     with ProcessPoolExecutor(options.workers, multiprocessing.get_context("spawn"), configure, (1,)) as pool:
         for name in options.targets:
             # Seeds of its own, since targets that share draws would not be independent checks.
-            first = list(CHEAP).index(name) * options.seeds
+            first = list(TARGETS).index(name) * options.seeds
             runs = pool.map(functools.partial(attempt, name), range(first, first + options.seeds))
             log_z, means, reliable, evaluations = map(np.array, zip(*runs, strict=True))
             covered = (np.abs(means) < 2).mean(0)

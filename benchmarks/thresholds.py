@@ -20,6 +20,9 @@ import mpmc_jax as mpmc
 TAKEN_OUT = {
     "SEARCH_FLOOR": 0,
     "PATIENCE": 0,
+    "TOLERATED_UNSEEN": math.inf,
+    "SCREENED": 1,
+    "SKEW_COST": math.inf,
     "ROUND_SHARE": 0,
     "LARGEST_ROUND": math.inf,
     "TRUSTED_ESS": 0,

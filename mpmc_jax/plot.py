@@ -63,9 +63,9 @@ def corner(result: Result, names: Sequence[str | int] | None = None, *, ellipses
             _shade(ax, values[column], values[row], weights, (edges[column], edges[row]))
             for share, outline in _outlines(result, chosen[column], chosen[row]) if ellipses else ():
                 ax.plot(*outline, color=_ACCENT, linewidth=1, alpha=0.15 + 0.85 * math.sqrt(share))
-            ax.set(ylim=edges[row][[0, -1]], ylabel=labels[chosen[row]] if column == 0 else None)
+            ax.set(ylim=edges[row][[0, -1]], ylabel=_text(labels[chosen[row]]) if column == 0 else None)
             ax.tick_params(labelleft=column == 0)
-        ax.set(xlim=edges[column][[0, -1]], xlabel=labels[chosen[column]] if row == size - 1 else None)
+        ax.set(xlim=edges[column][[0, -1]], xlabel=_text(labels[chosen[column]]) if row == size - 1 else None)
         ax.locator_params(nbins=4)
     figure.align_labels()
     if size > 1:
@@ -135,7 +135,7 @@ def component_paths(result: Result, pairs: Sequence[tuple[int, int]] | None = No
             ax.plot(x, np.where(live, path[:, j], np.nan), color=colour, linewidth=1)
             ax.plot(x[live][:1], path[live, j][:1], "o", color=colour, markerfacecolor="white")
             ax.plot(x[live][-1:], path[live, j][-1:], "o", color=colour)
-        ax.set(xlabel="step" if i == j else labels[i], ylabel=labels[j])
+        ax.set(xlabel="step" if i == j else _text(labels[i]), ylabel=_text(labels[j]))
         ax.locator_params(nbins=4)
     for ax in axes.flat[len(pairs) :]:
         ax.remove()
@@ -186,6 +186,17 @@ def _subplots(rows: int, columns: int, **options: Any) -> tuple[Any, Any]:
     return figure, axes
 
 
+def _text(label: str) -> str:
+    """A name between dollar signs is set as mathematics if it can be, and otherwise shown as it is."""
+    from matplotlib.mathtext import MathTextParser
+
+    try:
+        MathTextParser("path").parse(label)
+    except ValueError:
+        return label.replace("$", r"\$")
+    return label
+
+
 def _explain_corner(figure: Any) -> None:
     from matplotlib.lines import Line2D
     from matplotlib.patches import Patch
@@ -217,7 +228,7 @@ def _mixture_labels(result: Result) -> list[str]:
     space = result._sources[0].space
     if isinstance(space, SiteSpace):
         return [f"coordinate {i}" for i in range(result.mixture.dim)]
-    names = space.layout.names()
+    names = space.free_part(np.array(space.layout.names())).tolist()
     if space.bounds is None:
         return names
     bounded = np.isfinite(space.bounds.lower) | np.isfinite(space.bounds.upper)
@@ -276,8 +287,10 @@ def _factors(mixture: Any) -> np.ndarray:
 def _outlines(result: Result, i: int, j: int) -> list[tuple[float, np.ndarray]]:
     """For each live component, its weight relative to the largest, and a closed curve in coordinates i and j."""
     mixture, space = result.mixture, result._sources[0].space
-    if not isinstance(mixture, _LOCATED) or isinstance(space, SiteSpace) or max(i, j) >= mixture.dim:
+    free = space.free or range(space.layout.size)
+    if not isinstance(mixture, _LOCATED) or isinstance(space, SiteSpace) or i not in free or j not in free:
         return []
+    i, j = free.index(i), free.index(j)
     bounds = None if space.bounds is None else jax.tree.map(lambda leaf: np.asarray(leaf)[[i, j]], space.bounds)
     if bounds is not None and bounds.periodic.any():
         return []

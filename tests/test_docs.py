@@ -1,6 +1,10 @@
-"""Every ```python block of the README and the docs runs: a page's blocks in order, in one namespace."""
+"""Every ```python block of the README and the docs runs: a page's blocks in order, in one namespace.
+
+A ```py block is a whole script, and runs in a process of its own.
+"""
 
 import re
+import subprocess
 import sys
 import textwrap
 import types
@@ -12,11 +16,11 @@ ROOT = Path(__file__).parents[1]
 OPTIONAL = {"arviz", "blackjax", "funsor", "h5netcdf", "matplotlib", "numpyro", "pandas", "pymc", "pypmc", "scipy"}
 
 
-def python_blocks(text):
+def python_blocks(text, fence="python"):
     """Each block's code, padded with blank lines so that a traceback gives the line in the page."""
     return [
         "\n" * text.count("\n", 0, match.start("code")) + textwrap.dedent(match["code"])
-        for match in re.finditer(r"^ *```python *\n(?P<code>.*?)^ *```", text, re.MULTILINE | re.DOTALL)
+        for match in re.finditer(rf"^ *```{fence} *\n(?P<code>.*?)^ *```", text, re.MULTILINE | re.DOTALL)
     ]
 
 
@@ -57,6 +61,22 @@ def test_examples_run(page, tmp_path, monkeypatch):
     finally:
         if "matplotlib.pyplot" in sys.modules:
             sys.modules["matplotlib.pyplot"].close("all")
+
+
+SCRIPTS = {
+    f"{page.name}-{i}": code
+    for page in PAGES
+    for i, code in enumerate(python_blocks(page.read_text("utf-8"), "py"))
+    if "# For a cluster only." not in code
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SCRIPTS)
+def test_scripts_run(name, tmp_path):
+    (tmp_path / "script.py").write_text(SCRIPTS[name])
+    done = subprocess.run([sys.executable, "script.py"], cwd=tmp_path, capture_output=True, text=True, timeout=600)
+    assert done.returncode == 0, done.stderr
 
 
 def test_blocks_keep_their_line_numbers_and_other_fences_are_left_out():

@@ -80,8 +80,8 @@ def _call(fn: Callable[..., T], mesh: Mesh | None, *inputs: Any) -> T:
         return fn(*inputs)
     try:
         return _converted(fn, mesh, home, inputs)
-    except ValueError as error:
-        if not re.search("should match the (aval )?mesh", str(error)):
+    except (ValueError, NotImplementedError) as error:
+        if not re.search("should match the (aval )?mesh|Closing over inputs to shard_map", str(error)):
             raise
         raise ValueError(
             "with mesh=, logdensity_fn cannot close over an array that was made under an explicit mesh. Pass it in args"

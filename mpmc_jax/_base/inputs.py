@@ -1,8 +1,14 @@
 """Turn what people pass into clean arrays, or say what is wrong with it."""
 
+import collections
+import contextlib
 import numbers
+import sys
+import warnings
+from collections.abc import Callable, Iterator
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -126,10 +132,52 @@ def _is_row(value: Any) -> bool:
     return isinstance(value, list) and is_array_like(value)
 
 
+def is_numeric_array(value: Any) -> bool:
+    return isinstance(value, jax.Array) or (eqx.is_array(value) and value.dtype.kind not in "OUSMm")
+
+
 def as_args(args: Any) -> tuple:
-    """Data becomes arrays, which are traced. Python ints, bools, strings and other objects stay static."""
+    """Numbers and arrays of them become JAX arrays, which are traced. Ints, bools and other objects stay static."""
 
     def convert(leaf: Any) -> Any:
-        return as_array(leaf, "each array in args") if isinstance(leaf, float) or is_array_like(leaf) else leaf
+        if isinstance(leaf, float) or is_array_like(leaf):
+            with contextlib.suppress(TypeError):  # it holds something other than real numbers
+                return as_array(leaf, "each array in args")
+        return leaf
 
     return jax.tree.map(convert, tuple(args), is_leaf=is_array_like)
+
+
+def readings_of(args: Any) -> Iterator[tuple]:
+    """What a function might expect of a data frame or the like in `args`: one array, its columns, or itself."""
+
+    def with_tables(read: Callable[[Any], Any]) -> tuple:
+        return jax.tree.map(
+            lambda leaf: read(leaf) if is_table(leaf) else as_args([leaf])[0], tuple(args), is_leaf=is_array_like
+        )
+
+    def is_table(leaf: Any) -> bool:
+        return is_array_like(leaf) and not isinstance(leaf, jax.Array | np.ndarray | np.generic | list | range)
+
+    def columns(table: Any) -> Any:
+        named = [(name, table[name]) for name in getattr(table, "columns", ())]
+        return as_args([collections.OrderedDict(named) if named else table])[0]
+
+    yield as_args(args)
+    if any(map(is_table, jax.tree.leaves(tuple(args), is_leaf=is_array_like))):
+        yield with_tables(columns)
+        yield with_tables(lambda table: table)
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """From the user's own line, however deep in the package this is."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "mpmc_jax":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def value_and_aux(returned: Any) -> tuple[Any, PyTree]:
+    if not isinstance(returned, tuple | list) or len(returned) != 2:
+        raise TypeError(f"with has_aux=True, logdensity_fn must return (value, aux); got {type(returned).__name__}")
+    return returned[0], returned[1]

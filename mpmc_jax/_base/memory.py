@@ -10,21 +10,40 @@ from typing import Any
 import jax
 import numpy as np
 
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_CGROUPS = {"": ("/sys/fs/cgroup", "memory.max"), "memory": ("/sys/fs/cgroup/memory", "memory.limit_in_bytes")}
+_OWN_CGROUPS = "/proc/self/cgroup"
+
+
+def available_bytes() -> float:
+    """The memory of one accelerator, or what this machine, its cgroups and `ulimit -v` leave the process."""
+    return _fixed_limit() if jax.default_backend() != "cpu" else min(_fixed_limit(), _address_space_left())
 
 
 @functools.cache
-def available_bytes() -> float:
-    """The memory of one accelerator, or of this machine or container. Infinite where it cannot be found."""
+def _fixed_limit() -> float:
+    """Infinite where it cannot be found."""
     if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
         return limit
-    limits = [math.inf]
+    limits, groups = [math.inf], dict.fromkeys(_CGROUPS, "/")
     with contextlib.suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    for path in _CONTAINER_LIMITS:
-        with contextlib.suppress(ValueError, OSError):
-            limits.append(int(Path(path).read_text()))
+    with contextlib.suppress(ValueError, OSError):
+        groups |= dict(line.split(":", 2)[1:] for line in Path(_OWN_CGROUPS).read_text().splitlines())
+    for controller, (root, name) in _CGROUPS.items():
+        own = Path(groups[controller].lstrip("/"))
+        for group in (own, *own.parents):  # a scheduler often sets the limit on a parent
+            with contextlib.suppress(ValueError, OSError):
+                limits.append(int(Path(root, group, name).read_text()))
     return min(limits)
+
+
+def _address_space_left() -> float:
+    with contextlib.suppress(ImportError, OSError):
+        import resource
+
+        if (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+            return limit - int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
+    return math.inf
 
 
 def require_bytes(needed: float, what: str, remedy: str) -> None:

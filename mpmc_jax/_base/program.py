@@ -23,6 +23,7 @@ from jaxtyping import PyTree
 
 from .arrays import AnyArray
 from .devices import localised
+from .inputs import is_numeric_array, is_traced
 from .modules import Module, replace
 
 _JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
@@ -45,14 +46,16 @@ class Program(Module):
     _code: _Code = eqx.field(static=True)
 
     def __init__(self, fn: Callable, example: PyTree, *args: Any):
-        arrays, static = eqx.partition(args, eqx.is_array)
+        arrays, static = eqx.partition(args, is_numeric_array)
         arrays, structure = jax.tree.flatten(arrays)
 
         def trace(arrays: list, x: PyTree) -> tuple[Any, PyTree]:
             def call(arrays: list, x: PyTree) -> PyTree:  # new each time, so JAX cannot answer from an older trace
                 return fn(x, *eqx.combine(jax.tree.unflatten(structure, arrays), static))
 
-            return jax.make_jaxpr(call, return_shape=True)(arrays, x)
+            # Unless the user has chosen, as JAX's default on a GPU or TPU would blur a log density.
+            with jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
+                return jax.make_jaxpr(call, return_shape=True)(arrays, x)
 
         traced, shapes = trace(*(inputs := jax.tree.map(_shape_of, (arrays, example))))
         if _forget_rounded_copies(traced):
@@ -76,6 +79,13 @@ class Program(Module):
     @property
     def jaxpr(self) -> Any:
         return self._code.jaxpr
+
+    def equals(self, other: Self) -> bool:
+        """Whether it is the same program on the same data. Traced data count as the same."""
+        pairs = zip(self.data, other.data, strict=False)
+        return self._code == other._code and all(
+            a is b or is_traced((a, b)) or _digest(a) == _digest(b) for a, b in pairs
+        )
 
     def with_derivative(self, derivative: Callable[[Self], PyTree]) -> Self | None:
         """The program, told apart from others by this derivative too. None if JAX cannot take it.

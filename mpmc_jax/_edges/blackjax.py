@@ -3,13 +3,19 @@
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from .._base.inputs import as_args, as_key
 from .._base.optional import require
 from .._mixtures.base import Mixture, check_mixture
-from .._results.result import Result
+from .._mixtures.proposal import Proposal
+from .._results.records import Source
+from .._results.result import Result, check_result
+from .._targets.blackbox import Blackbox, on_host
 from .._targets.density import check_target
 from .._targets.space import Layout, SiteSpace, Space
 
@@ -19,32 +25,29 @@ def independent_metropolis(logdensity_fn: Callable, mixture: Mixture | Result, a
 
     Args:
         logdensity_fn: `logdensity_fn(position, *args)`. The position may be any pytree with the mixture's p numbers.
-        mixture: the proposal. Pass the whole result of `sample`, and not its mixture, if it had bounds.
+        mixture: the proposal. A whole result brings its bounds, its defensive part, and every run that it pools.
         args: data for `logdensity_fn`.
     """
     blackjax = require("blackjax", "blackjax", "independent_metropolis")
     check_target(logdensity_fn, args)
-    args, fitted = as_args(args), None
-    if isinstance(mixture, Result):
-        fitted, mixture = mixture._sources[0].space, mixture.mixture
-        if isinstance(fitted, SiteSpace):
-            fitted.refuse()
-    check_mixture(mixture, "mixture", single_for="independent_metropolis")
-    proposal, dtype = mixture, mixture.alpha.dtype
+    args, sources = on_host(args) if isinstance(logdensity_fn, Blackbox) else as_args(args), _sources_of(mixture)
+    size, dtype = sources[0].space.layout.size, sources[0].shares.dtype
 
     def chain_for(position: PyTree) -> tuple[Any, PyTree]:
         layout, flat = Layout.of(position)
-        space = fitted or Space(layout)
-        if layout.size != proposal.dim:
-            raise ValueError(f"position must hold the mixture's {proposal.dim} numbers; got {layout.size}")
+        if layout.size != size:
+            raise ValueError(f"position must hold the mixture's {size} numbers; got {layout.size}")
 
         def propose(key: PRNGKeyArray) -> PyTree:
-            return layout.unflatten(space.constrain(proposal.sample(key, 1)[0])[0].astype(flat.dtype))
+            which, key = jax.random.split(key)
+            chosen = jax.random.categorical(which, jnp.log(jnp.stack([source.shares.sum() for source in sources])))
+            return layout.unflatten(jnp.stack([source.draw(key) for source in sources])[chosen].astype(flat.dtype))
 
         # BlackJAX asks for the density of moving from the first state to the second.
         def log_proposal(_: Any, destination: Any) -> Float[Array, ""]:
-            u = space.unconstrain(Layout.of(destination.position)[1].astype(dtype))
-            return (proposal.log_prob(u) - space.constrain(u)[1]).astype(destination.logdensity.dtype)
+            x = Layout.of(destination.position)[1].astype(dtype)[None]
+            log_q = jax.nn.logsumexp(jnp.concatenate([source.log_prob(x) for source in sources]))
+            return log_q.astype(destination.logdensity.dtype)
 
         return blackjax.irmh(lambda x: logdensity_fn(x, *args), propose, log_proposal), layout.unflatten(flat)
 
@@ -57,3 +60,16 @@ def independent_metropolis(logdensity_fn: Callable, mixture: Mixture | Result, a
         return chain_for(state.position)[0].step(as_key(rng_key), state)
 
     return blackjax.base.SamplingAlgorithm(init, step)
+
+
+def _sources_of(given: Mixture | Result) -> tuple[Source, ...]:
+    """A result's whole proposal, over all the runs in it, or a mixture alone."""
+    if isinstance(given, Result):
+        check_result(given, single_for="independent_metropolis")
+        if isinstance(space := given._sources[0].space, SiteSpace):
+            space.refuse()
+        if given._sources[0].proposals is not None:
+            return jax.tree.map(lambda leaf: jnp.asarray(leaf) if eqx.is_array(leaf) else leaf, given._sources)
+        given = given.mixture
+    check_mixture(given, "mixture", single_for="independent_metropolis")
+    return (Source.of(Proposal(given), Space(Layout.of(np.zeros(given.dim))[0])),)

@@ -4,7 +4,7 @@ import abc
 import math
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import numpy as np
@@ -17,6 +17,8 @@ from .._mixtures.base import Mixture
 from .._results.compare import layout_of_draws
 from .._results.result import Result, warn_unless_reliable
 from .._sample.driver import sample
+from .._sample.start import WithPrior
+from .._targets.bounds import Bounds
 from .._targets.space import Layout, SiteSpace
 from .._weights.status import UnreliableResultWarning
 
@@ -32,6 +34,7 @@ class Model(abc.ABC):
 
     latent_shapes: dict[str, tuple[int, ...]]  # of the constrained values, by site name
     angles: set[str]  # entries of a position that repeat every 2 pi
+    angle_sites: set[str]  # and the sites that report them
     dtype: np.dtype
 
     @abc.abstractmethod
@@ -52,32 +55,33 @@ def sample_model(key: Any, model: Model, options: dict[str, Any]) -> Result:
         raise TypeError(f"{taken[0]} is not an option here, since the model sets it")
     if not model.latent_shapes:
         raise ValueError("model must have at least one continuous latent variable; got none")
-    start_key, sample_key = jax.random.split(as_key(key))
-    starts, initial = _starting_points(start_key, model, options.pop("initial", None))
-    position = {name: np.quantile(draws, 0.5, 0, method="lower") for name, draws in starts.items()}
+    warm_key, sample_key = jax.random.split(as_key(key))
+    # One key for the prior's draws, so that a checkpoint meets the same position whatever the user's key.
+    prior, initial = _usable(model.draw_prior(jax.random.key(0), _NUM_STARTS), model), options.pop("initial", None)
+    if initial is not None and not isinstance(initial, Mixture):
+        draws = initial.resample(warm_key, _NUM_STARTS) if isinstance(initial, Result) else initial
+        initial = _usable(model.unconstrain(_latent_draws(draws, model)), model)
+    position, initial = (
+        {name: np.quantile(draws, 0.5, 0, method="lower") for name, draws in prior.items()},
+        WithPrior(prior, initial),
+    )
     if model.angles:
         upper = {name: math.pi if name in model.angles else math.inf for name in position}
         options["bounds"] = {name: -bound for name, bound in upper.items()}, upper
         options["periodic"] = {name: name in model.angles for name in position}
     with warnings.catch_warnings(action="ignore", category=UnreliableResultWarning):  # it quotes unconstrained points
         result = _by_site(sample(sample_key, model.evaluate, position, initial=initial, has_aux=True, **options), model)
-    warn_unless_reliable(result, "The result", stacklevel=3)
+    warn_unless_reliable(result, "The result")
     return result
 
 
-def _starting_points(key: PRNGKeyArray, model: Model, initial: Any) -> tuple[Sites, Any]:
-    """Positions that cover the posterior, and what `sample` should start from."""
-    draw_key, mend_key = jax.random.split(key)
-    if initial is None or isinstance(initial, Mixture):
-        starts = model.draw_prior(draw_key, _NUM_STARTS)
-    else:
-        draws = initial.resample(draw_key, _NUM_STARTS) if isinstance(initial, Result) else initial
-        starts = model.unconstrain(_latent_draws(draws, model))
-    rng = np.random.default_rng(np.asarray(jax.random.key_data(mend_key)))
-    starts = {name: _mend(draws, rng).astype(model.dtype) for name, draws in starts.items()}
+def _usable(positions: Sites, model: Model) -> Sites:
+    """With failed draws filled in, and angles within their bounds."""
+    rng = np.random.default_rng(0)
+    starts = {name: _mend(draws, rng).astype(model.dtype) for name, draws in positions.items()}
     for name in model.angles:
         starts[name] = np.clip((starts[name] + math.pi) % (2 * math.pi) - math.pi, -3.14, 3.14)
-    return starts, initial if isinstance(initial, Mixture) else starts
+    return starts
 
 
 def _latent_draws(draws: Any, model: Model) -> Sites:
@@ -107,6 +111,11 @@ def _by_site(result: Result, model: Model) -> Result:
     """The same result, with the sites as its samples."""
     sites, log_density = result.aux
     layout = layout_of_draws(sites)
+    circular = layout.spread({name: name in model.angle_sites for name in sites}, "angles") == 1
+    upper = np.where(circular, math.pi, math.inf).astype(model.dtype)
+    space = jax.device_put(
+        SiteSpace(layout, Bounds(-upper, upper, circular, np.zeros_like(upper)) if circular.any() else None)
+    )
     points: Any = np.zeros((2, layout.size), model.dtype)
     if np.any(np.asarray(result._faults.counts)):
         positions = result._sources[0].space.layout.unflatten(result._faults.points)
@@ -119,7 +128,7 @@ def _by_site(result: Result, model: Model) -> Result:
         aux=None,
         log_density=jax.device_put(log_density.astype(model.dtype)),
         _faults=replace(result._faults, points=jax.device_put(points.astype(model.dtype))),
-        _sources=tuple(replace(source, space=SiteSpace(layout)) for source in result._sources),
+        _sources=tuple(replace(source, space=space) for source in result._sources),
     )
 
 
@@ -133,3 +142,10 @@ def map_rows(fn: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
 @jax.jit
 def _map_rows(program: Program, rows: PyTree) -> PyTree:
     return jax.vmap(program)(rows)
+
+
+def refuse_point_masses(name: str, kind: str) -> NoReturn:
+    raise ValueError(
+        f"the latent variable {name!r} has point masses, through its {kind} distribution, and they have no density to "
+        "sample. Sample the uncensored or positive part, and derive it from that as a deterministic"
+    )

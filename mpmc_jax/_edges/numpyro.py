@@ -2,19 +2,23 @@
 
 import functools
 import math
+import re
 import warnings
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray, PyTree
+import numpy as np
+from jax.interpreters import partial_eval
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._base.optional import require
+from .._base.program import Program, equations
 from .._mixtures.base import Mixture, check_mixture
 from .._mixtures.bernoulli import BernoulliMixture
 from .._results.result import Result
-from .model import Model, Sites, map_rows, sample_model
+from .model import Model, Sites, map_rows, refuse_point_masses, sample_model
 
 
 def sample_numpyro(
@@ -44,27 +48,88 @@ class _NumPyroModel(Model):
         self.latent_shapes, self.angles = {}, set()
         self._deterministic: list[str] = []
         self._discrete: list[str] = []
+        self._masked: list[str] = []
+        self._unused: Sites = {}
         self._plate_depth = 0
         latent = jax.eval_shape(lambda key: self._inspect(self._trace(key, {})), jax.random.key(0))
         if self._discrete:
             self._check_enumeration()
             self._drop_sites_that_are_summed_out(latent)
+        self._refuse_random_numbers()
+        if self._masked:
+            self._unused = self._find_unused()
 
     def evaluate(self, position: Sites) -> tuple[Float[Array, ""], tuple[Sites, Float[Array, ""]]]:
-        from numpyro import handlers
-        from numpyro.infer.util import potential_energy
+        # NumPyro adds Jacobians as sites, which the model's `scale`, `mask` and `scope` would then alter.
+        log_density, trace = self._log_joint(position, jax.random.key(0))
+        value = log_density
+        for name, u in position.items():
+            log_slopes = _transform(trace[name]).log_abs_det_jacobian(u, trace[name]["value"])
+            if name in self._unused:  # it would be improper, so it gets a density that integrates to one
+                stand_in = _sum_to(jax.scipy.stats.norm.logpdf(u), jnp.ndim(log_slopes))
+                log_slopes = jnp.where(self._unused[name], stand_in, log_slopes)
+            value += jnp.sum(log_slopes)
+        sites = {name: jnp.asarray(trace[name]["value"]) for name in [*position, *self._deterministic]}
+        return value, (sites, log_density)
 
-        model = handlers.seed(self._model, 0)  # for the initial values of any param sites
+    def _log_joint(
+        self, position: Sites, key: PRNGKeyArray, params: Sites | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        """The log density of the constrained sites, and the trace. The key is for the initial values of any params."""
+        from numpyro import handlers
+        from numpyro.infer.util import log_density
+
+        def constrain(site: dict[str, Any]) -> Any:
+            if site["type"] == "sample" and site["name"] in self._discrete:
+                site["fn"] = _without_partial_mask(site["fn"])
+            if site["type"] != "sample" or site["name"] not in position:
+                return (params or {}).get(site["name"])
+            u, step = position[site["name"]], site["infer"].get("_scan_current_index")
+            return _transform(site)(
+                u if step is None or len(site["fn"].shape()) == len(self.latent_shapes[site["name"]]) else u[step]
+            )
+
+        model = handlers.substitute(handlers.seed(self._model, key), substitute_fn=constrain)
         if self._discrete:
-            from numpyro.contrib.funsor import config_enumerate, enum
+            from numpyro.contrib.funsor import config_enumerate, enum, log_density  # type: ignore[assignment]
 
             model = enum(config_enumerate(model), -self._plate_depth - 1)
-        recorded = handlers.trace(model)
-        value = -potential_energy(recorded, self._args, self._kwargs, position, enum=bool(self._discrete))
-        trace = recorded.trace
-        sites = {name: jnp.asarray(trace[name]["value"]) for name in [*position, *self._deterministic]}
-        jacobians = [trace[factor] for name in position if (factor := f"_{name}_log_det") in trace]
-        return value, (sites, value - sum(map(_log_prob, jacobians)))
+        recorded = handlers.trace(model)  # funsor's own trace leaves out the deterministic sites
+        return jnp.asarray(log_density(recorded, self._args, self._kwargs, {})[0]), recorded.trace
+
+    def _refuse_random_numbers(self) -> None:
+        def log_joint(key: PRNGKeyArray) -> Array:
+            trace = self._trace(jax.random.key(0), {})
+            params = {name: site["value"] for name, site in trace.items() if site["type"] == "param"}
+            return self._log_joint(self._position(trace), key, params)[0]
+
+        # Numbers from NumPy's generator show as a difference between two traces.
+        first, second = (Program(log_joint, jax.random.key(0)) for _ in range(2))
+        calls_host = any("callback" in equation.primitive.name for equation in equations(first.jaxpr))
+        if _inputs_used(first.jaxpr, [True])[-1] or not (calls_host or first.equals(second)):
+            raise ValueError(
+                "model must have a fixed log density, for the evidence to be right; got one that draws random numbers "
+                "itself, as a minibatch or dropout does. Use all the data, and draw latent variables by numpyro.sample"
+            )
+
+    def _find_unused(self) -> Sites:
+        """The latent entries that are masked and on which nothing depends, as `obs_mask` leaves beside each datum."""
+
+        def unused(position: Sites) -> Sites:
+            slopes = jax.grad(lambda at: self._log_joint(at, jax.random.key(0))[0])(position)
+            trace = self._log_joint(position, jax.random.key(0))[1]
+            found = {}
+            for name in self._masked:
+                site = trace[name]
+                rank = jnp.ndim(_transform(site).log_abs_det_jacobian(position[name], site["value"]))
+                counted = jnp.broadcast_to(_mask_of(site["fn"]), jnp.shape(site["value"]))
+                found[name] = (_sum_to(counted, rank) == 0) & (_sum_to(slopes[name] != 0, rank) == 0)
+            return found
+
+        shapes = jax.eval_shape(lambda: self._position(self._trace(jax.random.key(0), {})))
+        rng = np.random.default_rng(0)
+        points = {name: rng.uniform(-2, 2, (4, *leaf.shape)).astype(self.dtype) for name, leaf in shapes.items()}
+        return {name: np.all(np.asarray(rows), 0) for name, rows in map_rows(unused, points).items()}
 
     def draw_prior(self, key: PRNGKeyArray, n: int) -> Sites:
         return map_rows(lambda key: self._position(self._trace(key, {})), jax.random.split(key, n))
@@ -82,9 +147,7 @@ class _NumPyroModel(Model):
         return handlers.trace(model).get_trace(*self._args, **self._kwargs)
 
     def _position(self, trace: dict[str, Any]) -> Sites:
-        from numpyro.distributions import biject_to
-
-        return {name: biject_to(trace[name]["fn"].support).inv(trace[name]["value"]) for name in self.latent_shapes}
+        return {name: _transform(trace[name]).inv(trace[name]["value"]) for name in self.latent_shapes}
 
     def _inspect(self, trace: dict[str, Any]) -> Sites:
         """Sort the sites by kind, and return the latent values."""
@@ -106,6 +169,9 @@ class _NumPyroModel(Model):
                 raise ValueError(f"the latent site {name!r} is a Delta, with no density. Use numpyro.deterministic")
             if not site["fn"].support.is_discrete:
                 self.latent_shapes[name] = jnp.shape(site["value"])
+                self._masked += [name] * (_mask_of(site["fn"]) is not True)
+                if kind := _point_masses(site["fn"]):
+                    refuse_point_masses(name, kind)
             elif site["fn"].has_enumerate_support:
                 self._discrete.append(name)
             else:
@@ -116,6 +182,7 @@ class _NumPyroModel(Model):
         # CircularReparam leaves an angle that is flat and unbounded, and whose density repeats for ever.
         self.angles = {f"{name}_unwrapped" for name in self._deterministic} & set(self.latent_shapes)
         self.angles = {name for name in self.angles if type(trace[name]["fn"]).__name__ == "ImproperUniform"}
+        self.angle_sites = self.angles | {name.removesuffix("_unwrapped") for name in self.angles}
         return {name: trace[name]["value"] for name in [*self.latent_shapes, *self._discrete]}
 
     def _drop_sites_that_are_summed_out(self, latent: Sites) -> None:
@@ -126,8 +193,9 @@ class _NumPyroModel(Model):
             return {name: jnp.asarray(trace[name]["value"]) for name in self._deterministic}
 
         parts = ({name: latent[name] for name in names} for names in (self._discrete, self.latent_shapes))
-        dependent = _outputs_reached(deterministic, *parts)
-        self._deterministic = [name for name in self._deterministic if name not in dependent]
+        jaxpr, names = jax.make_jaxpr(deterministic)(*parts).jaxpr, sorted(self._deterministic)
+        used = {name: _inputs_used(jaxpr, [name == other for other in names]) for name in names}
+        self._deterministic = [name for name in self._deterministic if not any(used[name][: len(self._discrete)])]
 
     def _check_enumeration(self) -> None:
         """A batch axis outside every plate would be summed wrongly. NumPyro checks that as it prepares a model."""
@@ -145,8 +213,52 @@ class _NumPyroModel(Model):
             raise ValueError(f"the discrete latent sites {names} cannot be summed out: {error}") from error
 
 
-def _log_prob(site: dict[str, Any]) -> Float[Array, ""]:
-    return jnp.sum(site["fn"].log_prob(site["value"]) * (1 if site["scale"] is None else site["scale"]))
+def _transform(site: dict[str, Any]) -> Any:
+    """From unconstrained values, with a Jacobian for each entry where the support allows."""
+    from numpyro.distributions import biject_to, constraints
+
+    support = site["fn"].support
+    while isinstance(support, constraints.independent):
+        support = support.base_constraint
+    return biject_to(support)
+
+
+def _mask_of(distribution: Any) -> Any:
+    """Which entries of a value count, or True if there is no mask."""
+    kind = type(distribution).__name__
+    if kind not in ("MaskedDistribution", "ExpandedDistribution", "Independent"):
+        return True
+    inner = _mask_of(distribution.base_dist)
+    if kind != "MaskedDistribution":
+        return inner
+    return inner & jnp.reshape(distribution._mask, jnp.shape(distribution._mask) + (1,) * distribution.event_dim)
+
+
+def _without_partial_mask(distribution: Any) -> Any:
+    """A masked discrete entry would be summed as one for each of its values. Unmasked and unused, it sums to one."""
+    kind = type(distribution).__name__
+    if kind == "ExpandedDistribution" or (kind == "MaskedDistribution" and jnp.ndim(distribution._mask)):
+        return _without_partial_mask(distribution.base_dist).expand(distribution.batch_shape)
+    return distribution
+
+
+def _point_masses(distribution: Any) -> str | None:
+    """The kind of distribution, within this one, that has atoms."""
+    from numpyro.distributions import Distribution
+
+    if re.search("Delta|Censored|Hurdle|ZeroInflated", kind := type(distribution).__name__):
+        return kind
+    parts = jax.tree.leaves(vars(distribution), is_leaf=lambda node: isinstance(node, Distribution))
+    return next(filter(None, (_point_masses(part) for part in parts if isinstance(part, Distribution))), None)
+
+
+def _sum_to(values: Array, rank: int) -> Array:
+    return jnp.sum(values, tuple(range(rank, jnp.ndim(values))))
+
+
+def _inputs_used(jaxpr: Any, outputs: list[bool]) -> list[bool]:
+    """Which inputs these outputs may depend on."""
+    return partial_eval.dce_jaxpr(jaxpr, outputs)[1][-len(jaxpr.invars) :]
 
 
 def to_numpyro(mixture: Mixture) -> Any:
@@ -183,13 +295,3 @@ def _distribution_class() -> type:
             return self.mixture.log_prob(value)
 
     return MixtureDistribution
-
-
-def _outputs_reached(fn: Callable[[PyTree, PyTree], dict[str, Array]], source: PyTree, rest: PyTree) -> set[str]:
-    """The entries of `fn(source, rest)` that may depend on `source`."""
-    traced, shapes = jax.make_jaxpr(fn, return_shape=True)(source, rest)
-    reached = set(map(id, traced.jaxpr.invars[: len(jax.tree.leaves(source))]))
-    for equation in traced.jaxpr.eqns:
-        if not reached.isdisjoint(map(id, equation.invars)):
-            reached.update(map(id, equation.outvars))
-    return {name for name, output in zip(sorted(shapes), traced.jaxpr.outvars, strict=True) if id(output) in reached}

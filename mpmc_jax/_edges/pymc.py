@@ -1,5 +1,6 @@
 """PyMC models in. The graph goes to JAX through PyTensor, since `pymc.sampling.jax` rewrites XLA_FLAGS on import."""
 
+import re
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -10,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._base.optional import require
 from .._results.result import Result
-from .model import Model, Sites, sample_model
+from .model import Model, Sites, refuse_point_masses, sample_model
 
 
 def sample_pymc(key: Any, model: Any = None, **options: Any) -> Result:
@@ -30,7 +31,9 @@ def sample_pymc(key: Any, model: Any = None, **options: Any) -> Result:
     if not isinstance(model, pymc.Model):
         raise TypeError(f"model must be a pymc.Model; got {type(model).__name__}")
     x64 = _import_backend()
-    with jax.enable_x64(x64 or pymc.floatX(0.0).dtype == np.float64):
+    import pytensor
+
+    with jax.enable_x64(x64 or pytensor.config.floatX == "float64"):
         result = sample_model(key, _PyMCModel(model), options)
     return result if x64 or result.log_weights.dtype == np.float32 else jax.device_get(result)
 
@@ -54,11 +57,15 @@ class _PyMCModel(Model):
                 f"model must have only continuous free variables; got the discrete {', '.join(map(repr, discrete))}. "
                 "Sum them out, with pymc.Mixture or pymc_extras.marginalize"
             )
+        for rv in model.free_RVs:
+            if kind := _point_masses(rv, set(model.basic_RVs)):
+                refuse_point_masses(rv.name, kind)
         self._model, self.dtype = model, np.dtype(pytensor.config.floatX)
         self._names = [model.rvs_to_values[rv].name for rv in model.free_RVs]
         self._transforms = [model.rvs_to_transforms[rv] for rv in model.free_RVs]
         pairs = zip(self._names, self._transforms, strict=True)
         self.angles = {name for name, transform in pairs if isinstance(transform, CircularTransform)}
+        self.angle_sites = {rv.name for rv in model.free_RVs if model.rvs_to_values[rv].name in self.angles}
         shapes = pytensor.function([], [rv.shape for rv in model.free_RVs], mode="FAST_COMPILE")()
         self.latent_shapes = {rv.name: tuple(shape.tolist()) for rv, shape in zip(model.free_RVs, shapes, strict=True)}
 
@@ -112,6 +119,26 @@ class _PyMCModel(Model):
                 raise
             return None
         return guarded
+
+
+def _point_masses(variable: Any, named: set) -> str | None:
+    """The kind of distribution that gives a random variable atoms, if any. `named` ones are only its parameters."""
+    from pytensor.graph import ancestors
+    from pytensor.tensor.random.op import RandomVariable
+
+    op: Any = variable.owner.op if variable.owner else None
+    if found := re.search("Censored|DiracDelta|Hurdle", type(op).__name__):
+        return found[0]
+    if isinstance(op, RandomVariable) or not hasattr(op, "inner_outputs"):
+        return None
+    if "Custom" in type(op).__name__:
+        for inner in ancestors(op.inner_outputs):
+            scalar = type(getattr(inner.owner and inner.owner.op, "scalar_op", None)).__name__
+            drawn = any(one.owner and isinstance(one.owner.op, RandomVariable) for one in ancestors([inner]))
+            if drawn and (kind := "clipped" if scalar == "Clip" else _point_masses(inner, named)):
+                return kind
+    parts = (_point_masses(part, named) for part in variable.owner.inputs if part not in named)
+    return next(filter(None, parts), None)
 
 
 def _to_jax(inputs: list, outputs: list) -> Callable:

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._base.arrays import constant
 from .._base.devices import on_mesh
 from .._base.inputs import as_count, as_key, is_traced
+from .._base.memory import require_bytes
 from .._base.noise import Noise
 from .._base.tiles import pad_rows
 from .._mixtures.elliptical import StudentTMixture
@@ -57,6 +58,9 @@ def laplace(
         raise ValueError(f"position must be finite; got {position}")
     width: Any = layout.widths(scale).astype(centre.dtype)
     sizes = as_count(num_starts, "num_starts"), as_count(max_components, "max_components")
+    require_bytes(
+        8 * sizes[1] * len(centre) ** 2 * centre.dtype.itemsize, "the modes' covariances", "Use fewer dimensions"
+    )
     density, gradient = Density(logdensity_fn, args, Space(layout), centre.dtype, batch_size).differentiated(gradient)
     return on_mesh(_laplace, None, as_key(key), density, centre, width, *sizes, gradient)
 
@@ -75,8 +79,8 @@ def _laplace(
     gradient_fn = (lambda u, _: density.gradients(u)) if gradient else None
     terrain = Terrain(lambda u, wanted: density(u, wanted)[0], gradient_fn, np.finfo(dtype))
     offsets = Noise(key, jnp.arange(num_starts, dtype=jnp.uint32), dtype).normal(p).at[0].set(0)
-    region = pad_rows(Modes(centre[None], jnp.full(1, -jnp.inf, dtype), jnp.diag(width)[None]), size)
+    region = pad_rows(Modes(centre[None], -jnp.inf * width[:1], jnp.diag(width)[None], jnp.zeros(1, jnp.int32)), size)
     modes = add_modes(terrain, region, *climb(terrain, centre[None] + width[None] * offsets, width), width, size)
-    modes = jax.tree.map(lambda leaf: leaf[jnp.argsort(-modes.heights)], modes)
+    modes = modes.at(jnp.argsort(-modes.heights))
     log_masses = jnp.where(jnp.isfinite(modes.heights[0]), modes.log_masses, modes.log_masses.at[0].set(0))
     return jax.lax.stop_gradient(StudentTMixture(normalised(log_masses), modes.points, modes.factors, light_nu(p)))

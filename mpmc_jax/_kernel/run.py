@@ -23,7 +23,7 @@ from .._results.records import Source, StepInfo, describe
 from .._results.result import Result
 from .._targets.density import Density, with_gradient
 from .._targets.faults import Faults
-from .._weights.status import MAX_ROUNDING, Status, StopReason
+from .._weights.status import MAX_DATA_BLUR, MAX_ROUNDING, Status, StopReason
 from .._weights.verdict import diagnose, grows_at_edge
 from .settings import Settings, as_draw_count
 from .step import Draws, draw_and_weigh, step
@@ -185,6 +185,8 @@ def final_fields(density: Density, draws: Draws, faults: Faults, valid: Array, f
     """The fields of a Result that follow from its draws. They have no weight unless the mixtures were `valid`."""
     log_weights = with_gradient(density, draws.u, jnp.where(valid, draws.log_weights, -jnp.inf))
     findings = findings | {Status.INVALID_MIXTURE: ~valid, Status.INFINITE_DENSITY: faults.counts[1] > 0}
+    blurred = density.data_blur(draws.u, draws.log_target, log_weights) > MAX_DATA_BLUR
+    findings[Status.COARSE_PRECISION] = findings.get(Status.COARSE_PRECISION, False) | blurred
     fields = diagnose(log_weights, draws.log_target, findings)
     return fields | {"samples": density.space.layout.unflatten(draws.u), "aux": None, "_faults": faults}
 

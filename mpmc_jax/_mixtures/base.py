@@ -105,7 +105,7 @@ class Mixture(eqx.Module):
         """Which components have valid parameters."""
         xp = namespace(self.alpha)
         leaves = jax.tree.leaves(eqx.filter(self, eqx.is_inexact_array))
-        return xp.stack([xp.isfinite(leaf).reshape(len(leaf), -1).all(1) for leaf in leaves]).all(0)
+        return xp.stack([xp.isfinite(leaf).all(tuple(range(1, leaf.ndim))) for leaf in leaves]).all(0)
 
     def _rounding(self) -> Float[Array, ""]:
         """About how much the log density is blurred, in nats, by rounding the draws to floating point."""

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._base.arrays import matmul, namespace
+from .._base.arrays import AnyArray, matmul, namespace
 
 _MIN_BAND, _MAX_BANDS = 16, 4  # narrower bands run no faster, and each is more kernels to compile
 _GROUPED_DIM, _GROUPED_COMPONENTS = 24, 4  # from here on, grouping the draws costs less than it saves
@@ -76,8 +76,8 @@ def whitened_moments(
 
 
 def colour(
-    mu: Float[Array, "D p"], chol: Float[Array, "D p p"], z: Float[Array, "n p"], labels: Int[Array, "n"]
-) -> Float[Array, "p n"]:
+    mu: Float[AnyArray, "D p"], chol: Float[AnyArray, "D p p"], z: Float[AnyArray, "n p"], labels: Int[AnyArray, "n"]
+) -> Float[AnyArray, "p n"]:
     """mu + L z under each draw's own component, without gathering a factor for each draw."""
     xp = namespace(mu, z)
     size, p = mu.shape

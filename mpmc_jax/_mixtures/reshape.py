@@ -1,6 +1,7 @@
 """Student-t mixtures on the host, in float64, whose number of components can change: take, join, split, pad."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -69,3 +70,10 @@ def split(mixture: StudentTMixture, d: int, direction: Float[np.ndarray, "p"]) -
 def owners(mixture: StudentTMixture, x: Points) -> Int[np.ndarray, "n"]:
     """The component that is most responsible for each point."""
     return np.argmax(Proposal(mixture).assess(x)[1], 0)
+
+
+def moved(mixture: StudentTMixture, move: Callable[[Points], Points]) -> StudentTMixture:
+    """About its image under a rising map of each coordinate, judged one sd to each side of each centre."""
+    sd = np.linalg.norm(mixture.chol, axis=2)
+    low, high = move(mixture.mu - sd), move(mixture.mu + sd)
+    return replace(mixture, mu=(low + high) / 2, chol=mixture.chol * ((high - low) / (2 * sd))[:, :, None])

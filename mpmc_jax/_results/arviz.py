@@ -14,7 +14,7 @@ def arviz_data(result: Any, samples: PyTree, aux: PyTree, log_density: Float[Arr
     """One chain of resampled draws: a DataTree under ArviZ 1, and an InferenceData before it."""
     arviz = require("arviz", "arviz", "to_arviz")
     groups = {
-        "posterior": {_variable_name(name): values[None] for name, values in named_leaves(samples, aux).items()},
+        "posterior": _variables(named_leaves(samples, aux)),
         "sample_stats": {"lp": np.asarray(log_density)[None]},
     }
     data = arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
@@ -23,9 +23,16 @@ def arviz_data(result: Any, samples: PyTree, aux: PyTree, log_density: Float[Arr
     return data
 
 
-def _variable_name(name: str) -> str:
-    """netCDF reads a slash as a group, and ArviZ has its own 'chain' and 'draw'."""
-    return name.replace("/", ".") + "_" * (name in ("chain", "draw"))
+def _variables(named: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """netCDF reads a slash as a group, and no variable may have a dimension's name. A name that clashes gains _."""
+    dims = {f"{name.replace('/', '.')}_dim_{axis}" for name, values in named.items() for axis in range(values.ndim - 1)}
+    variables: dict[str, np.ndarray] = {}
+    for name, values in named.items():
+        own = name.replace("/", ".")
+        while own in variables or own in dims | {"chain", "draw"} or (own != name and own in named):
+            own += "_"
+        variables[own] = values[None]
+    return variables
 
 
 def _attributes(result: Any) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """Separate runs on one target as one result, weighted against the average of their proposals."""
 
 import functools
+import math
 import operator
 from collections.abc import Sequence
 from typing import Any
@@ -16,22 +17,23 @@ from .._base.inputs import is_traced
 from .._base.memory import require_bytes
 from .._base.modules import replace
 from .._mixtures.bernoulli import check_same_measure
-from .._mixtures.proposal import pooled_log_prob
 from .._targets.space import Space
 from .._weights.status import Status, StopReason
 from .._weights.tally import relative_weights
 from .._weights.verdict import diagnose, grows_at_edge
 from .records import Source
-from .result import Result, replicate_at
+from .result import Result, in_own_precision, replicate_at
 
 # More draws can mend these, and the pooled weights show whether they did. Every other finding is inherited.
 _JUDGED_AFRESH = (Status.OK, Status.INVALID_MIXTURE, Status.ZERO_DENSITY, Status.HEAVY_TAILS, Status.LOW_ESS)
 _MAX_DISAGREEMENT = 5  # standard errors
 _COMPARED_DRAWS = 256
 
+_log_prob: Any = eqx.filter_jit(Source.log_prob)
 _replicate_at: Any = eqx.filter_jit(replicate_at)
 
 
+@in_own_precision
 def combine(results: Result | Sequence[Result]) -> Result:
     """Pool independent runs on one target: a list of results, or the stacked result of `replicate`.
 
@@ -47,8 +49,11 @@ def combine(results: Result | Sequence[Result]) -> Result:
     needed = len(runs) * total * runs[0].log_weights.dtype.itemsize
     require_bytes(needed, f"weighing {total:,} draws against {len(runs):,} runs", "Combine fewer runs or fewer draws")
     x = _flat_samples(runs)
+    if not is_traced((runs, x)):
+        _check_same_coordinates(runs)
+        _check_distinct(runs, np.asarray(x))
     # One call for each source, so that runs of one shape share a compiled program.
-    log_probs = [[_source_log_prob(source, x) for source in run._sources] for run in runs]
+    log_probs = [[_log_prob(source, x) for source in run._sources] for run in runs]
     return _pool(runs, log_probs)
 
 
@@ -76,7 +81,6 @@ def _as_runs(results: Any) -> list[Result]:
                 )
     proposals = [source.proposals for run in runs for source in run._sources if source.proposals is not None]
     check_same_measure((part for q in proposals for part in (q.mixture, q.defensive)), "the proposals of results")
-    _check_distinct(runs)
     return runs
 
 
@@ -91,33 +95,45 @@ def _one_draw(tree: PyTree) -> tuple:
     return structure, [f"{leaf.dtype}{list(leaf.shape[1:])}" for leaf in leaves]
 
 
-def _check_distinct(runs: list[Result]) -> None:
-    """The same run twice would double the ESS and add nothing."""
-    if is_traced(runs):
-        return
-    count, seen = min(_COMPARED_DRAWS, *(len(run.log_weights) for run in runs)), dict[bytes, int]()
+def _check_same_coordinates(runs: list[Result]) -> None:
+    """Draws from two windows on one circle would count it twice, and a fixed coordinate has no density."""
+
+    def form(run: Result) -> str:
+        space = jax.device_get(run._sources[0].space)
+        fixed = (
+            {}
+            if space.free is None
+            else {i: value for i, value in enumerate(space.fixed.tolist()) if i not in space.free}
+        )
+        return f"periodic {space.circles()} and fixed {fixed}"
+
     for i, run in enumerate(runs):
-        opening = b"".join(np.asarray(leaf)[:count].tobytes() for leaf in jax.tree.leaves(run.samples))
-        if float(run.ess) > 0 and (twin := seen.setdefault(opening, i)) != i:
-            raise ValueError(f"results must be independent; got the same draws in {twin} and {i}. Use different keys")
+        if form(run) != form(runs[0]):
+            raise ValueError(
+                f"results must have the same periodic windows and fixed coordinates; got {form(runs[0])} in the first, "
+                f"and {form(run)} in number {i}"
+            )
+
+
+def _check_distinct(runs: list[Result], x: Float[np.ndarray, "N p"]) -> None:
+    """The same run twice would double the ESS and add nothing. It may also lie within a result of `combine`."""
+    ends = np.cumsum([len(run.log_weights) for run in runs])
+    rows = [part.tobytes() for part in np.split(x, ends[:-1])]
+    for i, run in enumerate(runs):
+        sizes = len(run.log_weights) * np.array([float(source.shares.sum()) for source in run._sources])
+        for size, end in zip(sizes, ends[i] - len(run.log_weights) + np.cumsum(sizes), strict=True):
+            stretch = x[round(end - 0.75 * size) :][: min(_COMPARED_DRAWS, math.ceil(size / 2))].tobytes()
+            twins = (
+                [j for j, other in enumerate(rows) if j != i and stretch in other] if stretch and run.ess > 0 else []
+            )
+            if twins:
+                pair = " and ".join(map(str, sorted([i, twins[0]])))
+                raise ValueError(f"results must be independent; got the same draws in {pair}. Use different keys")
 
 
 @eqx.filter_jit
 def _flat_samples(runs: list[Result]) -> Float[Array, "N p"]:
     return jnp.concatenate([run._sources[0].space.layout.flatten(run.samples) for run in runs])
-
-
-@eqx.filter_jit
-def _source_log_prob(source: Source, x: Float[Array, "N p"]) -> Float[Array, "N"]:
-    """The source's share of its run's proposal density, in the user's coordinates."""
-    space = source.space
-    assert source.proposals is not None
-    u = jax.vmap(space.unconstrain)(x)
-    log_q = pooled_log_prob(source.proposals, source.shares, u) - jax.vmap(space.constrain)(u)[1]
-    if space.bounds is not None:
-        inside = ((x >= space.bounds.lower[None]) & (x <= space.bounds.upper[None])).all(1)
-        log_q = jnp.where(inside, log_q, -jnp.inf)
-    return jax.lax.stop_gradient(jnp.where(jnp.isfinite(log_q), log_q, -jnp.inf))
 
 
 @eqx.filter_jit
@@ -147,7 +163,7 @@ def _pool(runs: list[Result], log_probs: list[list[Array]]) -> Result:
     findings[Status.HEAVY_TAILS] = grows_at_edge(log_weights, log_q)
     fields = diagnose(log_weights, log_density, findings)
     # A run's bias reaches its own draws, as far as its own proposals set their weights.
-    biases = jnp.stack([_bias_allowance(run) for run in runs])[owner] * responsibilities[owner, jnp.arange(len(owner))]
+    biases = jnp.stack([run._allowance() for run in runs])[owner] * responsibilities[owner, jnp.arange(len(owner))]
     noise = _stratified_error(weights, owner, sizes, fields["log_evidence"])
     fields["log_evidence_se"] = jnp.hypot(noise, jnp.sum(weights * biases) / jnp.maximum(weights.sum(), 1))
     # What an invalid mixture drew says nothing about the target.
@@ -194,13 +210,6 @@ def _stratified_error(weights: Float[Array, "N"], owner: Array, sizes: np.ndarra
     variance = jnp.sum((weights - means[owner]) ** 2) / weights.sum() ** 2
     rounding = jnp.finfo(weights.dtype).eps * (1 + jnp.abs(jax.lax.stop_gradient(log_evidence)))
     return jnp.where(weights.sum() > 0, jnp.sqrt(variance + rounding**2), jnp.inf)
-
-
-def _bias_allowance(run: Result) -> Float[Array, ""]:
-    """The part of a run's standard error that its weights do not explain, which recycling adds."""
-    n = len(run.log_weights)
-    excess = run.log_evidence_se**2 - (n / run.ess - 1) / max(n - 1, 1)
-    return jnp.sqrt(jnp.where(excess > 1e-3 * run.log_evidence_se**2, excess, 0))
 
 
 def _first_sound(runs: list[Result], valid: Bool[Array, "R"]) -> Result:

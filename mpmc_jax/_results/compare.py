@@ -8,15 +8,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
+from .._base.arrays import constant
 from .._base.devices import on_mesh
 from .._base.modules import replace
 from .._targets.density import Density, with_gradient
 from .._targets.space import Layout, Space
-from .._weights.status import Status
-from .._weights.verdict import diagnose
-from .result import Result, check_result, warn_unless_reliable
+from .._weights.status import CLIFF, MAX_DATA_BLUR, Status, StopReason
+from .._weights.verdict import diagnose, unseen_tail
+from .result import Result, check_result, in_own_precision, warn_unless_reliable
 
 
+@in_own_precision
 def log_bayes_factor(a: Result, b: Result) -> tuple[Float[Array, "*replicates"], Float[Array, "*replicates"]]:
     """log(Z_a / Z_b) and its standard error. Positive values favour `a`. Outside jit, an unreliable result warns.
 
@@ -25,7 +27,7 @@ def log_bayes_factor(a: Result, b: Result) -> tuple[Float[Array, "*replicates"],
     """
     for name, result in (("a", a), ("b", b)):
         check_result(result, name)
-        warn_unless_reliable(result, f"Result {name}", stacklevel=2)
+        warn_unless_reliable(result, f"Result {name}")
     if a.status.ndim and b.status.ndim and a.status.shape != b.status.shape:
         raise ValueError(f"a and b must have equally many replicates; got {a.status.shape} and {b.status.shape}")
     estimate, error = a.log_evidence - b.log_evidence, jnp.hypot(a.log_evidence_se, b.log_evidence_se)
@@ -38,6 +40,7 @@ def log_bayes_factor(a: Result, b: Result) -> tuple[Float[Array, "*replicates"],
     return estimate, error
 
 
+@in_own_precision
 def reweight(result: Result, logdensity_fn: Callable, args: tuple = (), *, batch_size: int | None = None) -> Result:
     """The same draws as a result for another target, such as a changed prior or likelihood, with fresh diagnostics.
 
@@ -61,7 +64,7 @@ def _reweight(result: Result, density: Density) -> Result:
     if result.status.ndim:
         return eqx.filter_vmap(lambda one: _reweight(one, density))(result)
     x = density.space.layout.flatten(result.samples).astype(result.log_weights.dtype)
-    alive = jnp.isfinite(result.log_weights)
+    alive = _above_floor(result.log_density) & jnp.isfinite(result.log_weights)
     log_density, _, faults = density.frozen()(x, alive | jnp.isfinite(x).all(1))
     change = log_density - jnp.where(alive, result.log_density, 0)
     log_weights = jnp.where(alive, jax.lax.stop_gradient(result.log_weights + change), -jnp.inf)
@@ -70,11 +73,19 @@ def _reweight(result: Result, density: Density) -> Result:
     findings: dict[Status, Any] = {code: result.status == code.value for code in Status if code != Status.OK}
     findings[Status.INFINITE_DENSITY] |= faults.counts[1] > 0
     # Where the old density was zero, a draw has no weight to scale, and the mixture was never fitted there.
-    findings[Status.MISSED_MASS] |= jnp.any(~alive & jnp.isfinite(log_density)) & alive.any()
+    findings[Status.MISSED_MASS] |= jnp.any(~alive & _above_floor(log_density)) & alive.any()
+    findings[Status.COARSE_PRECISION] |= density.data_blur(x, log_density, log_weights) > MAX_DATA_BLUR
     fresh = diagnose(log_weights, log_density, findings)
+    # What the old error allowed for still holds. `sample` also allows for the weights' tail, which is now another.
+    tail = jnp.where(result._stop > StopReason.SETTLED.value, unseen_tail(log_weights, fresh["pareto_k"]), 0)
+    fresh["log_evidence_se"] = jnp.hypot(fresh["log_evidence_se"], jnp.maximum(constant(result._allowance()), tail))
     heavy = result.status == Status.HEAVY_TAILS.value  # the message must then quote a k that is too high
     fresh["pareto_k"] = jnp.where(heavy, jnp.maximum(result.pareto_k, fresh["pareto_k"]), fresh["pareto_k"])
     return replace(result, num_evaluations=result.num_evaluations + len(x), _faults=faults + result._faults, **fresh)
+
+
+def _above_floor(log_density: Float[Array, "N"]) -> Bool[Array, "N"]:
+    return jnp.isfinite(log_density) & (log_density >= log_density.max() - CLIFF)
 
 
 def layout_of_draws(draws: PyTree, leading_axes: int = 1) -> Layout:

@@ -1,13 +1,16 @@
 """What a run reports and carries, beside its draws."""
 
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
-from jaxtyping import Array, Float, Int, PyTree
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from .._base.arrays import map_arrays, namespace
+from .._base.noise import Noise
 from .._mixtures.base import Mixture
-from .._mixtures.proposal import Proposal
+from .._mixtures.proposal import Proposal, pooled_log_prob
 from .._targets.space import Space
 from .._weights.tally import Tally
 
@@ -48,3 +51,22 @@ class Source(eqx.Module):
     def of(cls, proposal: Proposal, space: Space) -> Self:
         stack = map_arrays(lambda leaf: leaf[None], proposal)
         return cls(stack, namespace(proposal.mixture.alpha).ones(1, proposal.dtype), space)
+
+    def log_prob(self, x: Float[Array, "N p"]) -> Float[Array, "N"]:
+        """Its share of its result's proposal density, in the user's coordinates."""
+        assert self.proposals is not None
+        space, u = self.space, jax.vmap(self.space.unconstrain)(x)
+        log_q = pooled_log_prob(self.proposals, self.shares, u) - jax.vmap(space.constrain)(u)[1]
+        if space.bounds is not None:
+            free = space.free_part(x)
+            log_q = jnp.where(
+                ((free >= space.bounds.lower[None]) & (free <= space.bounds.upper[None])).all(1), log_q, -jnp.inf
+            )
+        return jax.lax.stop_gradient(jnp.where(jnp.isfinite(log_q), log_q, -jnp.inf))
+
+    def draw(self, key: PRNGKeyArray) -> Float[Array, "p"]:
+        """One point from it, in the user's coordinates."""
+        which, noise_key = jax.random.split(key)
+        chosen = jax.random.categorical(which, jnp.log(self.shares))
+        proposal: Any = map_arrays(lambda leaf: jnp.asarray(leaf)[chosen], self.proposals)
+        return self.space.constrain(proposal.draw(Noise(noise_key, jnp.zeros(1, jnp.uint32), proposal.dtype))[0][0])[0]

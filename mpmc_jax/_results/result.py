@@ -1,8 +1,8 @@
 """What every driver returns."""
 
-import warnings
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._base.inputs import as_count, as_key, is_traced
+from .._base.inputs import as_count, as_key, is_traced, warn
 from .._mixtures.base import Mixture
 from .._targets.faults import Faults
 from .._weights.estimates import estimate, normalised, resample_indices
@@ -20,7 +20,28 @@ from .arviz import arviz_data
 from .records import Source, StepInfo
 from .summary import Summary, summarise
 
+P = ParamSpec("P")
+T = TypeVar("T")
+
 _SHOWN_ROWS = 12
+
+
+def in_own_precision(fn: Callable[P, T]) -> Callable[P, T]:
+    """For a function of results. If they hold float64 while x64 is off, it runs with x64 on, and gives NumPy arrays."""
+
+    @functools.wraps(fn)
+    def precise(*args: P.args, **kwargs: P.kwargs) -> T:
+        given = jax.tree.leaves((args, kwargs), is_leaf=lambda node: isinstance(node, Result))
+        arrays = jax.tree.leaves([(one.log_weights, one.aux) for one in given if isinstance(one, Result)])
+        if jax.enable_x64.value or is_traced(given) or not any(array.dtype == np.float64 for array in arrays):
+            return fn(*args, **kwargs)
+        with jax.enable_x64(True):
+            return jax.tree.map(
+                lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) and not is_traced(leaf) else leaf,
+                fn(*args, **kwargs),
+            )
+
+    return precise
 
 
 class Result(eqx.Module):
@@ -65,6 +86,7 @@ class Result(eqx.Module):
         """The status in words, with its remedy. A list for replicates."""
         return self._on_host(Result._explain)
 
+    @in_own_precision
     def expectation(self, h: Callable[[PyTree], PyTree] | None = None) -> tuple[PyTree, PyTree]:
         """The estimate of E[h(X)] and its standard error, for a function of one sample. By default, the mean."""
 
@@ -83,7 +105,7 @@ class Result(eqx.Module):
     def summary(self) -> Summary:
         """A table of each coordinate's weighted mean, sd, quantiles and Monte Carlo error."""
         self._require_single("summary")
-        return summarise(self.samples, self.aux, self.log_weights)
+        return self._summarise()
 
     def to_arviz(self, key: Any = 0, num_draws: int | None = None) -> Any:
         """Resampled draws as ArviZ data, with the evidence and the diagnostics as attributes."""
@@ -91,7 +113,7 @@ class Result(eqx.Module):
         # ArviZ takes every draw as independent, so more than `ess` of them would shrink its error bars falsely.
         n = max(round(float(self.ess)), 1) if num_draws is None else as_count(num_draws, "num_draws")
         data = arviz_data(self, *self._resample(key, n, (self.samples, self.aux, self.log_density)))
-        warn_unless_reliable(self, "This result", stacklevel=2)
+        warn_unless_reliable(self, "This result")
         return data
 
     def __repr__(self) -> str:
@@ -109,9 +131,10 @@ class Result(eqx.Module):
             f"{int(self.num_evaluations):,} evaluations, stopped on {self.stop_reason}",
         ]
         if self.ess > 0:
-            lines.append(summarise(self.samples, self.aux, self.log_weights, _SHOWN_ROWS).__repr__())
+            lines.append(repr(self._summarise(_SHOWN_ROWS)))
         return "\n".join(lines)
 
+    @in_own_precision
     def _resample(self, key: Any, n: int, tree: PyTree) -> PyTree:
         key, n = as_key(key), as_count(n, "n")
         if not is_traced(self.ess) and self.ess.ndim == 0 and self.ess == 0:
@@ -126,6 +149,15 @@ class Result(eqx.Module):
 
         keys = jax.random.split(key, self.status.shape) if self.status.ndim else key
         return self._over_replicates(one)(keys, self.log_weights, tree)
+
+    def _summarise(self, limit: int | None = None) -> Summary:
+        return summarise(self.samples, self.aux, self.log_weights, self._sources[0].space.circles(), limit)
+
+    def _allowance(self) -> Float[Array, ""]:
+        """The part of the standard error of log Z that the weights' variance does not explain, such as a bias."""
+        n = len(self.log_weights)
+        excess = self.log_evidence_se**2 - (n / self.ess - 1) / max(n - 1, 1)
+        return jnp.sqrt(jnp.where(excess > 1e-3 * self.log_evidence_se**2, excess, 0))
 
     def _over_replicates(self, fn: Callable) -> Callable:
         for _ in range(self.status.ndim):
@@ -177,14 +209,14 @@ def _estimate(log_weights: Float[Array, "n"], values: Float[Array, "n ..."]) -> 
     return estimate(normalised(log_weights), values)
 
 
-def warn_unless_reliable(result: Result, subject: str, stacklevel: int) -> None:
-    """For output that leaves the status behind. `stacklevel` counts from the caller."""
+def warn_unless_reliable(result: Result, subject: str) -> None:
+    """For output that leaves the status behind."""
     if is_traced(result.status) or (failed := np.asarray(result.status) != Status.OK).sum() == 0:
         return
     detail = (
         f": {failed.sum()} of its {failed.size} replicates failed a check" if failed.ndim else f". {result.message}"
     )
-    warnings.warn(f"{subject} is unreliable{detail}", UnreliableResultWarning, stacklevel=stacklevel + 1)
+    warn(f"{subject} is unreliable{detail}", UnreliableResultWarning)
 
 
 def check_result(value: Any, name: str = "result", single_for: str | None = None) -> None:

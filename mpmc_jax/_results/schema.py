@@ -19,6 +19,7 @@ from .._mixtures.elliptical import GaussianMixture, StudentTMixture
 from .._mixtures.proposal import Proposal
 from .._targets.bounds import Bounds
 from .._targets.faults import Faults
+from .._targets.skew import Skew
 from .._targets.space import Layout, SiteSpace, Space
 from .records import Source, State, StepInfo
 from .result import Result
@@ -54,8 +55,9 @@ RECORDS: dict[str, tuple[type, dict[str, str]]] = {
     "source": (Source, stored_as("proposals shares space")),
     "proposal": (Proposal, stored_as("mixture defensive defensive_weight")),
     "faults": (Faults, stored_as("counts points")),
-    "space": (Space, stored_as("layout bounds")),
-    "site_space": (SiteSpace, stored_as("layout bounds")),
+    "space": (Space, stored_as("layout bounds fixed free skew")),
+    "site_space": (SiteSpace, stored_as("layout bounds fixed free")),
+    "skew": (Skew, stored_as("centre width bend")),
     "bounds": (Bounds, stored_as("lower upper periodic cut")),
 }
 _RECORD_NAMES = {cls: name for name, (cls, _) in RECORDS.items()}

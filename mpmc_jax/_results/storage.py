@@ -1,20 +1,25 @@
 """Results, states and mixtures as versioned .npz files, with no pickle."""
 
+import contextlib
+import io
 import json
 import os
+import shutil
 import uuid
-import warnings
+import zipfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
 
+from .._base.inputs import warn
 from .._mixtures.base import Mixture
 from .records import State
 from .result import Result
 from .schema import Decoder, Encoder, UnknownClassError
 
-FORMAT_VERSION = 2  # which differs from 1 only in a checkpoint's progress
+FORMAT_VERSION = 2  # docs/files.md says how it differs from 1
 _MANIFEST = "mpmc_jax_manifest"
 
 
@@ -55,10 +60,14 @@ def write(path: str | os.PathLike, obj: Any, progress: Any = None) -> None:
         raise FileNotFoundError(f"cannot save to {path}: the directory {destination.parent} does not exist")
     temporary = destination.with_name(f".{destination.name[:100]}.{uuid.uuid4().hex[:12]}.tmp")
     try:
-        with temporary.open("xb") as file:
+        # Private from the start, if it is to replace a file that is.
+        mode = destination.stat().st_mode & 0o777 if destination.exists() else 0o666
+        with open(temporary, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
             np.savez(file, **members)
             file.flush()
             os.fsync(file.fileno())  # or a power cut could keep the new name and lose the contents
+        with contextlib.suppress(FileNotFoundError):
+            shutil.copymode(destination, temporary)
         os.replace(temporary, destination)
     finally:
         temporary.unlink(missing_ok=True)
@@ -71,7 +80,7 @@ def read(path: str | os.PathLike, like: Any = None) -> list:
 
 def _read(path: str | os.PathLike, like: Any, parts: tuple[str, ...]) -> list:
     with _as_path(path).open("rb") as file:
-        manifest, arrays = _unpack(file, path)
+        manifest, arrays = _unpack(file, path, parts)
     decoder = Decoder(arrays, like)
     try:
         built = [decoder.build(manifest[part]) for part in parts]
@@ -80,28 +89,28 @@ def _read(path: str | os.PathLike, like: Any, parts: tuple[str, ...]) -> list:
     except (KeyError, TypeError, ValueError, AttributeError, RecursionError) as error:
         raise ValueError(f"{path} is damaged: its manifest does not describe its contents ({error!r})") from error
     if decoder.kept_on_host:
-        warnings.warn(
+        warn(
             f"{path} holds float64 or int64 arrays, but JAX's x64 mode is off. They are loaded as NumPy arrays with "
-            "all their digits, which any JAX computation will round to 32 bits. To avoid that, first call "
+            "all their digits, which your own JAX code will round to 32 bits. To avoid that, first call "
             'jax.config.update("jax_enable_x64", True)',
-            stacklevel=3,
         )
     return built
 
 
-def _unpack(file: BinaryIO, path: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def _unpack(file: BinaryIO, path: Any, parts: tuple[str, ...]) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     foreign = f"{path} is not a file that mpmc_jax.save wrote"
     if not b"PK\x03\x04".startswith(file.read(4)):
         raise ValueError(f"{foreign}: it is not an .npz archive")
     file.seek(0)
     version = None
     try:
-        with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
-            if _MANIFEST in archive:
-                manifest = json.loads(archive[_MANIFEST].tobytes())
+        with zipfile.ZipFile(file) as archive:
+            if f"{_MANIFEST}.npy" in (held := set(archive.namelist())):
+                manifest = json.loads(_member(archive, _MANIFEST).tobytes())
                 version = int(manifest["version"])
                 if version <= FORMAT_VERSION:
-                    return manifest, dict(archive)
+                    names = set(_array_names([manifest.get(part) for part in parts]))
+                    return manifest, {name: _member(archive, name) for name in names if f"{name}.npy" in held}
     except MemoryError:
         raise
     except Exception as error:  # a damaged byte can surface as nearly any error of zipfile, NumPy or json
@@ -112,6 +121,23 @@ def _unpack(file: BinaryIO, path: Any) -> tuple[dict[str, Any], dict[str, np.nda
         f"{path} has format version {version}, newer than the version {FORMAT_VERSION} that this release reads. "
         "Upgrade mpmc_jax"
     )
+
+
+def _array_names(node: Any) -> Iterator[str]:
+    """Those that this part of a manifest refers to. No other member is ever read."""
+    if isinstance(node, dict) and "kind" in node and isinstance(node.get("name"), str):
+        yield node["name"]
+    for child in node.values() if isinstance(node, dict) else node if isinstance(node, list) else ():
+        yield from _array_names(child)
+
+
+def _member(archive: zipfile.ZipFile, name: str) -> np.ndarray:
+    """Read to its end first, so that its checksum vouches for the header. NumPy would stop where the header says."""
+    contents = io.BytesIO(archive.read(f"{name}.npy"))
+    array = np.lib.format.read_array(contents, allow_pickle=False)
+    if contents.read(1):
+        raise ValueError(f"{name} is longer than its header says")
+    return array
 
 
 def _as_path(path: Any) -> Path:

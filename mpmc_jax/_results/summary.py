@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from .._base.arrays import Vector
 from .._targets.space import leaf_name
 from .._weights.estimates import estimate, normalised
 
@@ -59,7 +60,7 @@ def named_leaves(samples: PyTree, aux: PyTree) -> dict[str, np.ndarray]:
 def named_columns(samples: PyTree, aux: PyTree = None) -> Iterator[tuple[str, np.ndarray]]:
     """Each scalar quantity among the draws, with a label such as 'beta[2]'."""
     for name, values in named_leaves(samples, aux).items():
-        for index in np.ndindex(values.shape[1:]):
+        for index in np.ndindex(values.shape[1:]) if values.dtype.kind not in "OUSMm" else ():
             yield name + (str(list(index)) if index else ""), values[:, *index]
 
 
@@ -72,16 +73,32 @@ def host_weights(log_weights: Float[Array, "N"], use: str) -> tuple[np.ndarray, 
     return weights > 0, weights[weights > 0]
 
 
-def summarise(samples: PyTree, aux: PyTree, log_weights: Float[Array, "N"], limit: int | None = None) -> Summary:
+def summarise(
+    samples: PyTree, aux: PyTree, log_weights: Vector, circles: dict[int, tuple], limit: int | None
+) -> Summary:
+    """`circles` gives the two ends of each periodic coordinate, by its row."""
     alive, weights = host_weights(log_weights, "summarise")
-    columns = named_columns(samples, aux)
-    rows = [(name, _statistics(x[alive].astype(float), weights)) for name, x in itertools.islice(columns, limit)]
-    table = np.array([row for _, row in rows])
-    return Summary([name for name, _ in rows], dict(zip(_COLUMNS, table.T, strict=True)), sum(1 for _ in columns))
+    columns, names, rows = named_columns(samples, aux), [], []
+    for row, (name, values) in enumerate(itertools.islice(columns, limit)):
+        values = values[alive].astype(float)
+        names.append(name)
+        rows.append(_circular(values, weights, *circles[row]) if row in circles else _statistics(values, weights))
+    return Summary(names, dict(zip(_COLUMNS, np.array(rows).T, strict=True)), sum(1 for _ in columns))
 
 
 @np.errstate(invalid="ignore", over="ignore")  # a derived quantity may be infinite
-def _statistics(values: np.ndarray, weights: np.ndarray) -> list[float]:
+def _statistics(values: Vector, weights: Vector) -> list[float]:
     mean, error = estimate(weights, values)
     quantiles = np.quantile(values, list(_QUANTILES.values()), weights=weights, method="inverted_cdf")
     return [mean, math.sqrt(weights @ (values - mean) ** 2), *quantiles, error]
+
+
+def _circular(values: Vector, weights: Vector, lower: float, upper: float) -> list[float]:
+    """The mean direction, the circular sd √(−2 log R), and quantiles on the circle opened opposite that mean."""
+    unit = (upper - lower) / (2 * math.pi)
+    points = np.exp(1j * (values - lower) / unit)
+    offsets = np.angle(points / (resultant := weights @ points))
+    quantiles = _statistics(offsets, weights)[2:-1]
+    mean, *quantiles = (lower + unit * ((np.angle(resultant) + offset) % (2 * math.pi)) for offset in (0, *quantiles))
+    sd = math.sqrt(-2 * math.log1p(-min(2 * weights @ np.sin(offsets / 2) ** 2, 1 - 1e-16)))
+    return [mean, unit * sd, *quantiles, unit * estimate(weights, np.sin(offsets))[1] / abs(resultant)]

@@ -12,6 +12,7 @@ from .._weights.status import StopReason
 MIN_EVALUATIONS = 100
 # By the end of each part, this share of both limits may be gone. The final draw takes the rest.
 FIND_SHARE, FIT_SHARE, CHECK_SHARE = 0.35, 0.6, 0.9
+EM_COST = 15  # the arithmetic of fitting, for each draw of a round, as a multiple of that of making the draw
 
 
 class Budget:
@@ -22,7 +23,7 @@ class Budget:
         if max_seconds is not None and max_seconds != math.inf:
             check_range(max_seconds, "max_seconds", 0, math.inf)
         self.max_seconds = math.inf if max_seconds is None else float(max_seconds)
-        self.spent = 0
+        self.spent, self.seconds_to_draw = 0, 0.0
         self.hurried = False  # the clock has changed a decision, so an unbroken run would differ from here on
         self._began, self._seconds_each, self._calls = time.monotonic(), math.inf, 0
 
@@ -31,22 +32,25 @@ class Budget:
         """A first call says little about the cost of an evaluation, since it compiles or starts workers."""
         return self._calls < 2 and self.max_seconds < math.inf
 
-    def late(self) -> bool:
-        """Whether fitting has had its share of the time. An allowance counts only the target's time, and not EM's."""
-        late = time.monotonic() - self._began > FIT_SHARE * self.max_seconds
-        self.hurried |= late
-        return late
+    def allowance(self, wanted: float, share: float = 1.0, arithmetic: float = 0) -> int:
+        """How many of the `wanted` evaluations fit in the first `share` of both limits.
 
-    def allowance(self, wanted: float, share: float = 1.0) -> int:
-        """How many of the `wanted` evaluations fit in the first `share` of both limits."""
+        Each may come with `arithmetic` times the work of making a draw.
+        """
         by_count = max(min(wanted, share * self.max_evaluations - self.spent), 0)
-        seconds = share * self.max_seconds - (time.monotonic() - self._began)
-        by_time = 0 if seconds <= 0 else math.inf if self._calls < 2 else seconds / self._seconds_each
-        self.hurried |= by_time < by_count
-        return int(min(by_count, by_time))
+        return int(self._by_time(by_count, share, arithmetic))
 
     def allows(self, wanted: float, share: float = 1.0) -> bool:
         return self.allowance(wanted, share) + 1 > wanted
+
+    def has_time_to_fit(self, draws: int) -> bool:
+        return self._by_time(draws, FIT_SHARE, EM_COST) >= draws
+
+    def _by_time(self, wanted: float, share: float, arithmetic: float) -> float:
+        seconds = share * self.max_seconds - (time.monotonic() - self._began)
+        each = (self._seconds_each if self._calls > 1 else 1e-12) + arithmetic * self.seconds_to_draw
+        self.hurried |= seconds < wanted * each
+        return min(wanted, max(seconds, 0) / each)
 
     @contextlib.contextmanager
     def spending(self, evaluations: int) -> Iterator[None]:

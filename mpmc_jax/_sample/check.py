@@ -12,13 +12,14 @@ from jaxtyping import Float
 
 from .._base.arrays import Points, Vector
 from .._mixtures.elliptical import StudentTMixture
+from .._mixtures.products import colour
 from .._mixtures.proposal import Proposal
-from .._mixtures.reshape import join, light_nu, owners, student_t, take
+from .._mixtures.reshape import join, light_nu, owners, student_t
 from .._weights.estimates import normalised
-from .budget import CHECK_SHARE, Budget
+from .budget import CHECK_SHARE, EM_COST, Budget
 from .engine import Engine, Round
 from .find import Search
-from .fit import Fit, fit_to_pool, lost_modes, proposal_of
+from .fit import Fit, fit_to_pool, lost_modes, lost_shares, proposal_of
 
 TOLERATED_MASS = 0.005  # half the standard error of log Z at the default ESS
 TOLERATED_VARIANCE = 0.05  # of any coordinate: far out, a mass that log Z would not notice can still move an sd
@@ -37,6 +38,7 @@ class Check(NamedTuple):
     made: bool  # false if the budget did not allow it
     missed: bool = False
     probe: Round | None = None  # draws from the places that are missed
+    crowded: bool = False  # modes that hold mass found no room in the mixture
 
 
 class _Yardstick(NamedTuple):
@@ -75,14 +77,16 @@ def check(engine: Engine, fit: Fit, search: Search) -> Check:
     if search.noisy:  # chains would stick wherever the noise happened to be large
         return Check(made=True)
     last, u, weights = fit.scores[-1], fit.pool[-1].u, normalised(fit.pool[-1].log_weights)
-    mean = weights @ u
+    (held, left_out), mean = search.heaviest(), weights @ u
+    if lost_shares(fit.mixture, left_out, last.log_evidence).sum() > TOLERATED_MASS:
+        return Check(made=True, crowded=True)
     proposal = Proposal(proposal_of(fit.mixture)).prepared()
     yardstick = _Yardstick(proposal, last.log_evidence, mean, weights @ (u - mean) ** 2)
     # Where weights are this large, the tolerated mass would get no more than one of the final draws.
     planned = min(last.cost(max(budget.target_ess, 10_000)), budget.max_evaluations)
     threshold = math.log(max(TOLERATED_MASS * planned, 10))
     suspects = _suspects(engine, yardstick, fit, threshold, _chain_steps(budget))
-    if (lost := lost_modes(fit.mixture, search.modes, last.log_evidence)) is not None:
+    if (lost := lost_modes(fit.mixture, held, last.log_evidence)) is not None:
         suspects = join(lost, suspects, 0.5)
     if not suspects.num_components:
         return Check(made=True)
@@ -101,19 +105,19 @@ def _suspects(engine: Engine, yardstick: _Yardstick, fit: Fit, threshold: float,
     # Every component sends a chain, since a minor one may stand at the mouth of a long ridge.
     centres, heaviest = rng.permutation(mixture.mu)[: CHAINS // 2], last.u[np.argsort(-last.log_weights)[:CHAINS]]
     u = np.resize(np.concatenate([centres, heaviest]), (CHAINS, p))
-    factors, widths = mixture.chol[owners(mixture, u)], np.ones(CHAINS)
+    shapes, widths = owners(mixture, u), np.ones(CHAINS)
     heights, shortfalls = np.full((2, CHAINS), -np.inf)
     for step in range(steps):
         stride = 2.38 / p**0.5 * widths * (step > 0)  # the first step only weighs the starts
-        trial = u + stride[:, None] * (factors @ rng.normal(size=(CHAINS, p, 1)))[:, :, 0]
+        trial = u + stride[:, None] * colour(0 * mixture.mu, mixture.chol, rng.normal(size=(CHAINS, p)), shapes).T
         log_target = engine.values(trial)
         shortfall = yardstick.shortfall(trial, log_target)
         height = log_target + CHAIN_TILT * np.clip(shortfall, 0, threshold + math.log(10))
         moved = height - heights > -rng.exponential(size=CHAINS)
         u[moved], heights[moved], shortfalls[moved] = trial[moved], height[moved], shortfall[moved]
         widths *= np.exp(0.2 * (moved - _ACCEPTANCE))
-    found = student_t(shortfalls > threshold, u, factors * widths[:, None, None], light_nu(p) / 2)
-    return take(found, rng.permutation(found.num_components)[: max(mixture.num_components, SUSPECTS)])
+    found = rng.permutation(np.flatnonzero(shortfalls > threshold))[: max(mixture.num_components, SUSPECTS)]
+    return student_t(1, u[found], mixture.chol[shapes[found]] * widths[found, None, None], light_nu(p) / 2)
 
 
 def _probe(engine: Engine, yardstick: _Yardstick, suspects: StudentTMixture, threshold: float, size: int) -> Round:
@@ -124,7 +128,7 @@ def _probe(engine: Engine, yardstick: _Yardstick, suspects: StudentTMixture, thr
         probe = engine.draw(proposal_of(suspects), size, CHECK_SHARE)
         harm = yardstick.harm(probe, threshold)
         harmless = harm < 0.02 or harm < min(0.5, 2 * previous)  # tiny, or small and no longer growing
-        if harmless or len(pool) + 1 == PROBE_ROUNDS or not engine.budget.allows(size, CHECK_SHARE):
+        if harmless or len(pool) + 1 == PROBE_ROUNDS or engine.budget.allowance(size, CHECK_SHARE, EM_COST) < size:
             return probe
         # The part of the target that the proposal does not supply, with a soft edge.
         unsupplied = -np.logaddexp(0, 2 * (threshold - 1 - yardstick.shortfall(probe.u, probe.log_target)))

@@ -11,12 +11,13 @@ from .._base.arrays import rounded
 from .._mixtures.elliptical import StudentTMixture
 from .._results.result import Result
 from .._results.storage import read, write
-from .engine import Engine
+from .engine import Engine, Round
 from .schedule import Work
 from .start import Start
 from .stored import restored, stored
 
 _SAVING_SHARE = 0.1  # of the time, at most
+_AUX_WITNESSES = 256
 
 
 class Checkpoint:
@@ -46,7 +47,8 @@ class Checkpoint:
             return
         # What a deadline forced is not kept, so that a resumed run equals an unbroken one.
         if not self._engine.budget.hurried or self._latest is None:
-            mixture = self._engine.region.mixture() if work.fit is None else work.fit.mixture
+            region = self._engine.region
+            mixture = region.reported(region.mixture() if work.fit is None else work.fit.mixture)
             self._latest, self._unsaved = (mixture, {"problem": self._problem()} | stored(self._engine, work)), True
         if self._unsaved and time.monotonic() >= self._next_save:
             self._save()
@@ -71,6 +73,7 @@ class Checkpoint:
             "position's structure": f"{space.layout.names()}",
             "bounds": None if bounds is None else np.array([bounds.lower, bounds.upper]).tobytes().hex(),
             "periodic": None if bounds is None else np.asarray(bounds.periodic).tolist(),
+            "fixed coordinates": None if space.free is None else [*space.free, np.asarray(space.fixed).tobytes().hex()],
             "has_aux": self._has_aux,
         }
 
@@ -78,15 +81,28 @@ class Checkpoint:
         engine, region = self._engine, self._engine.region
         # The file may hold the user's own pytree classes, of which these are examples.
         aux = engine.target.values(region.mixture().mu[:1].astype(engine.dtype))[1] if self._has_aux else None
-        _, progress = read(self._path, like=(region.space.layout.unflatten(region.position), aux))
+        _, progress = read(self._path, like=(region.space.layout.unflatten(np.zeros(region.space.layout.size)), aux))
         if not isinstance(progress, dict) or "problem" not in progress:
             raise ValueError(f"checkpoint must be a file that sample wrote; got {self._path}, which came from save")
-        if differing := [name for name, ours in self._problem().items() if ours != progress["problem"][name]]:
+        if differing := [name for name, ours in self._problem().items() if ours != progress["problem"].get(name)]:
             self._refuse(f"its {differing[0]} differs")
         work = restored(engine, progress)
         if not self._gives_same_values(noisy=work.search is not None and work.search.noisy):
             self._refuse("logdensity_fn or args gives other values")
-        return work
+        return work._replace(drawn=self._with_present_aux(work.drawn)) if work.drawn and self._has_aux else work
+
+    def _with_present_aux(self, drawn: Round) -> Round:
+        """The density is the same, but what is derived from it may not be. A costly one is tried on a few first."""
+        engine, u = self._engine, drawn.u.astype(self._engine.dtype)
+        if engine.target.calls_host:
+            now, structure = jax.tree.flatten(engine.target.values(u[:_AUX_WITNESSES])[1])
+            before = [rows[:_AUX_WITNESSES] for rows in jax.tree.leaves(drawn.aux)]
+            if str(structure) == str(jax.tree.structure(drawn.aux)) and all(map(_same_rows, now, before)):
+                return drawn
+            if not engine.budget.allows(len(u)):
+                self._refuse("logdensity_fn gives other derived values, and the budget has no room to find them again")
+            engine.budget.spent += len(u)
+        return drawn._replace(aux=engine.target.values(u)[1])
 
     def _gives_same_values(self, noisy: bool) -> bool:
         """A function cannot be compared, so compare its values at the latest points that it was given."""
@@ -108,3 +124,10 @@ class Checkpoint:
         raise ValueError(
             f"checkpoint {self._path} is from a different problem: {reason}. Use another path, or delete it"
         )
+
+
+def _same_rows(a: np.ndarray, b: np.ndarray) -> bool:
+    inexact = a.shape == b.shape and a.dtype == b.dtype and a.dtype.kind in "fc"
+    return (
+        np.allclose(a, b, rtol=1e3 * np.finfo(a.dtype).eps, atol=0, equal_nan=True) if inexact else np.array_equal(a, b)
+    )

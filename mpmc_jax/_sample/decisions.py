@@ -5,20 +5,31 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Int
+
+from .._base.arrays import Vector
+from .._weights.estimates import normalised
 
 MAX_COMPONENTS = 128  # each costs time for every draw
 LANES = 32  # the fewest starts in a round of the search: one call of the compiled gradient
 
-SEARCH_FLOOR = 4000
-MULTIMODAL_FLOOR = 20_000
-PATIENCE = 96
+SEARCH_FLOOR = 2000  # evaluations of climbs, a fifth of the default final draw
+MOST_IDLE_STARTS = 384  # that the floor buys where climbs are cheap
+PATIENCE = 96  # fruitless starts for each mode, enough for a basin of a twentieth of the average size
+MOST_FRUITLESS = 2048  # however many modes there are
+TOLERATED_UNSEEN = 0.01  # the chance that one more start ends at a new optimum
+FEW_STRAGGLERS = 3  # climbs that end alone, as they can on a ridge, without the landscape being rugged
+SCREENED = 32  # draws for each start, at most: about the cost of its climb
 SMALLEST_ROUND = 2048
 ROUND_SHARE = 1 / 6  # of the draws so far: rounds that stay small lose minor ridges
 LARGEST_ROUND = 8  # times the smallest
 TRUSTED_ESS = 100  # below it, a round's estimates of itself say little
 THRIFT = 0.5  # of the fit's cost so far: at zero, hard targets take half as many evaluations again
+BEST_EFFICIENCY = 0.87  # ESS / N of a perfect fit, whose tails are heavy on purpose
 DRAWS_PER_PARAMETER = 1.5  # effective ones, for a new component
 POOR_PERPLEXITY = 0.3  # funnels and ridges stay below it, and take several times longer from their modes
+SKEWS_FOLLOWED = 2  # coordinates whose skew a mixture can follow by itself
+SKEW_COST = 0.1  # nats of KL from the others. The ESS suffers far more, since the largest weights are in the long tails
 
 
 class Score(NamedTuple):
@@ -36,19 +47,40 @@ class Score(NamedTuple):
         return ess * self.draws / max(self.ess, 1e-9)
 
 
-def starts_wanted(modes: int, starts: int, fruitless: int, evaluations: int) -> int:
-    """How many more climbs are worthwhile, after `starts` that took `evaluations`, of which the last found nothing.
+def starts_wanted(modes: int, visits: Int[np.ndarray, "K"], starts: int, fruitless: int, evaluations: int) -> int:
+    """How many more climbs are worthwhile, after `starts` that took `evaluations`, the last of them `fruitless`.
 
-    Even a target that looks unimodal gets a floor of evaluations, a fraction of what its final draw will cost.
-    A second mode makes others likely, and the more there are, the smaller their basins: the floor is then higher, and
-    the search goes on until each mode has had its share of fruitless starts.
+    There are three reasons to go on. A target that looks unimodal still gets a floor of starts, unless they are costly.
+    A second mode that matters makes others likely, so each earns some fruitless starts. And while starts keep ending
+    at new optima, however poor, the landscape is not exhausted.
     """
-    if modes >= MAX_COMPONENTS:
-        return 0
-    floor = SEARCH_FLOOR if modes <= 1 else MULTIMODAL_FLOOR
-    by_floor = int((floor - evaluations) * starts / max(evaluations, 1))
-    by_patience = PATIENCE * modes - fruitless if modes > 1 else 0
-    return max(by_floor, by_patience, LANES) if by_floor >= LANES or by_patience > 0 else 0
+    by_floor = min(SEARCH_FLOOR * starts // max(evaluations, 1), MOST_IDLE_STARTS) - starts
+    by_patience = min(PATIENCE * modes, MOST_FRUITLESS) - fruitless if modes > 1 else 0
+    by_novelty = math.ceil((unseen_share(visits) / TOLERATED_UNSEEN - 1) * visits.sum())
+    return max(by_floor, by_patience, by_novelty, LANES) if by_floor >= LANES or max(by_patience, by_novelty) > 0 else 0
+
+
+def unseen_share(visits: Int[np.ndarray, "K"]) -> float:
+    """The chance that one more start ends at a new optimum: the share of starts that were alone in theirs (Good 1953).
+
+    One such start is let off, since a single straggler says little.
+    """
+    return max(np.sum(visits == 1) - 1, 0) / max(visits.sum(), 1)
+
+
+def search_is_unfinished(visits: Int[np.ndarray, "K"]) -> bool:
+    """Whether, when the search has to stop, the best optimum may well be among those that it never reached."""
+    return np.sum(visits == 1) > FEW_STRAGGLERS and unseen_share(visits) > 5 * TOLERATED_UNSEEN
+
+
+def is_crowded(log_masses: Vector) -> bool:
+    """Whether so many modes hold mass that more could change nothing: they will not all fit in the mixture."""
+    return len(log_masses) >= 2 * MAX_COMPONENTS and np.sort(normalised(log_masses))[:-MAX_COMPONENTS].sum() > 0.1
+
+
+def screened(p: int) -> int:
+    """Draws for each start. One evaluation can show an unknown basin, and basins are smaller in more dimensions."""
+    return min(6 * p, SCREENED)
 
 
 def round_size(p: int, drawn: int, max_evaluations: int) -> int:
@@ -68,7 +100,8 @@ def fit_is_good_enough(last: Score, drawn: int, target_ess: float) -> bool:
     A perfect fit would save the draws that the final one wastes. Nobody knows how much of that is to be had, so, as
     with renting skis, go on until the fit has cost as much as it could still save, or one round would.
     """
-    return last.ess >= TRUSTED_ESS and last.cost(target_ess) - target_ess < max(last.draws, THRIFT * drawn)
+    wasted = last.cost(target_ess) - target_ess / BEST_EFFICIENCY
+    return last.ess >= TRUSTED_ESS and wasted < max(last.draws, THRIFT * drawn)
 
 
 def should_start_wide(scores: Sequence[Score], p: int) -> bool:
@@ -77,6 +110,19 @@ def should_start_wide(scores: Sequence[Score], p: int) -> bool:
     Mild skew in many dimensions also lowers the perplexity, and is no reason to start again.
     """
     return len(scores) >= 2 and max(score.perplexity for score in scores) < min(POOR_PERPLEXITY, math.exp(-p / 10))
+
+
+def can_see_skew(ess: float, p: int) -> bool:
+    return p > SKEWS_FOLLOWED and ess >= 4 * TRUSTED_ESS
+
+
+def skew_is_worthwhile(skewness: Vector, begun: bool = False) -> bool:
+    """Whether to take the coordinates' skew out. Each costs a Gaussian proposal about skewness² / 12 of KL.
+
+    The first estimate, from draws that lack the long tails, falls short. So once `begun`, less is worth correcting.
+    """
+    costs = np.sort(np.minimum(skewness**2, 4) / 12)
+    return costs.sum() > SKEW_COST / 10 if begun else costs[:-SKEWS_FOLLOWED].sum() > SKEW_COST
 
 
 def components_supported(ess: float, p: int) -> int:

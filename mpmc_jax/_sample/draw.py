@@ -7,19 +7,20 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._base.arrays import Points, rounded
-from .._base.inputs import count_dtype
+from .._base.arrays import AnyArray, Points, rounded
+from .._base.inputs import count_dtype, is_numeric_array
 from .._mixtures.elliptical import StudentTMixture
 from .._mixtures.proposal import Proposal
 from .._mixtures.reshape import owners, pad, student_t, take
 from .._results.records import Source, StepInfo
 from .._results.result import Result
 from .._results.summary import host_weights
-from .._weights.estimates import normalised
-from .._weights.status import MAX_ROUNDING, Status, StopReason
-from .._weights.verdict import diagnose
+from .._targets.density import NUDGED_DRAWS
+from .._weights.estimates import mean_change, normalised
+from .._weights.status import MAX_DATA_BLUR, MAX_ROUNDING, Status, StopReason
+from .._weights.verdict import diagnose, unseen_tail
 from .check import Check
-from .decisions import TRUSTED_ESS, Score
+from .decisions import TRUSTED_ESS, Score, is_crowded, search_is_unfinished
 from .engine import Engine, Round
 from .find import Search
 from .fit import Fit
@@ -38,7 +39,7 @@ _RUNAWAY = 1e6  # an sd, relative to the size of the region
 def fit_is_at_fault(engine: Engine, fit: Fit, drawn: Round) -> bool:
     """Whether the draws fail a check that a better fit could mend."""
     fields = diagnose(drawn.log_weights.astype(engine.dtype), drawn.log_target.astype(engine.dtype))
-    sound = fields["status"] in (Status.OK, Status.LOW_ESS) and not engine.faults.counts[1]
+    sound = fields["status"] in (Status.OK, Status.LOW_ESS) and not _is_singular(engine, drawn)
     return fields["status"] == Status.HEAVY_TAILS or (
         sound and _batches_disagree(fit.scores, drawn, engine.budget.target_ess)
     )
@@ -56,28 +57,33 @@ def assemble(engine: Engine, search: Search, fit: Fit, check: Check, drawn: Roun
     x, log_jacobian = space.constrain(drawn.u.astype(dtype))
     fields = diagnose(drawn.log_weights.astype(dtype), (drawn.log_target - log_jacobian).astype(dtype))
     failed = {Status(int(fields["status"]))} - {Status.OK}
+    unfinished = search_is_unfinished(search.modes.visits) and not is_crowded(search.modes.log_masses)
     findings: dict[Status, Any] = {
-        Status.INFINITE_DENSITY: engine.faults.counts[1] > 0,
+        Status.INFINITE_DENSITY: _is_singular(engine, drawn),
+        Status.ZERO_DENSITY: search.area is None,
         Status.LOW_ESS: score.ess < _SHORTFALL * target_ess,
         Status.BATCHES_DISAGREE: _batches_disagree(fit.scores, drawn, engine.budget.target_ess),
         Status.MISSED_MASS: check.missed,
         Status.UNCHECKED: not check.made,
         Status.NOISY_DENSITY: search.noisy,
+        Status.TOO_MANY_MODES: check.crowded,
+        Status.UNFINISHED_SEARCH: unfinished or not search.covers(engine.region),
     }
     if score.ess > 0:
         troubled = bool(failed) or findings[Status.LOW_ESS] or check.missed
-        findings |= _coordinate_findings(engine.region, x, drawn, troubled)
+        findings |= _coordinate_findings(engine.region, space.free_part(x), drawn, troubled)
+        findings[Status.COARSE_PRECISION] |= _data_are_blurred(engine, drawn)
     failed |= {code for code, found in findings.items() if found}
-    if search.noisy:  # it explains these
+    if search.noisy or check.crowded:  # either explains these
         failed -= {Status.HEAVY_TAILS, Status.LOW_ESS, Status.BATCHES_DISAGREE}
     reached = score.ess >= target_ess
     stop = StopReason.TARGET_ESS if reached else engine.budget.limit_reached() if score.ess else StopReason.FAILURE
 
     fields |= {
         "samples": space.layout.unflatten(x),
-        "log_evidence_se": np.hypot(fields["log_evidence_se"], _unseen_tail(drawn, float(fields["pareto_k"]))),
+        "log_evidence_se": np.hypot(fields["log_evidence_se"], unseen_tail(drawn.log_weights, fields["pareto_k"])),
         "status": np.int32(min(failed, default=Status.OK)),
-        "mixture": fit.mixture,
+        "mixture": engine.region.reported(fit.mixture),
         "history": _history(fit),
         "num_steps": np.int32(len(fit.scores)),
         "num_dropped": np.int32(fit.dropped),
@@ -86,7 +92,13 @@ def assemble(engine: Engine, search: Search, fit: Fit, check: Check, drawn: Roun
         "_sources": (Source.of(Proposal(drawn.proposal), space),),
     }
     fields = rounded(fields, dtype) | {"num_evaluations": np.asarray(spent := engine.budget.spent, count_dtype(spent))}
-    return jax.device_put(Result(**fields, aux=drawn.aux))
+    return Result(**jax.device_put(fields), aux=jax.tree.map(_on_device_if_unchanged, drawn.aux))
+
+
+def _on_device_if_unchanged(leaf: np.ndarray) -> AnyArray:
+    """A black box's derived quantities may be strings, or float64 with x64 off."""
+    fits = is_numeric_array(leaf) and jax.dtypes.canonicalize_dtype(leaf.dtype) == leaf.dtype
+    return jax.device_put(leaf) if fits else leaf
 
 
 def _history(fit: Fit) -> StepInfo:
@@ -98,12 +110,21 @@ def _history(fit: Fit) -> StepInfo:
     return StepInfo(**columns, mixture=jax.tree.map(lambda *leaves: np.stack(leaves)[: len(fit.scores)], *padded))
 
 
-def _unseen_tail(drawn: Round, k: float) -> float:
-    """The share of the mass that a Pareto tail holds beyond the largest draw.
+def _is_singular(engine: Engine, drawn: Round) -> bool:
+    """Whether the log density was +inf anywhere but far beyond the mass, where it is only an overflow."""
+    if engine.faults.counts[1] != len(engine.infinite) or not np.isfinite(drawn.log_weights).any():
+        return engine.faults.counts[1] > 0
+    weights = normalised(drawn.log_weights)
+    mean = weights @ drawn.u
+    reach = np.abs(drawn.u[weights > 1e-3 / len(weights)] - mean).max(0) if len(engine.infinite) else 0
+    return bool((np.abs(engine.infinite - mean) <= 2 * reach).all(1).any())
 
-    Above k = 1/2 the weights' own variance understates the error by about this much.
-    """
-    return float(normalised(drawn.log_weights).max()) * k / max(1 - k, 0.1) if 0.5 < k < math.inf else 0.0
+
+def _data_are_blurred(engine: Engine, drawn: Round) -> bool:
+    if (nudged := engine.target.nudged()) is None:
+        return False
+    u, log_target, log_weights = (rows[:NUDGED_DRAWS] for rows in (drawn.u, drawn.log_target, drawn.log_weights))
+    return mean_change(log_weights, log_target, nudged.values(u.astype(engine.dtype))[0]) > MAX_DATA_BLUR
 
 
 def _coordinate_findings(region: Region, x: Points, drawn: Round, troubled: bool) -> dict[Status, Any]:

@@ -12,13 +12,14 @@ from .._base.inputs import as_key, is_traced
 from .._base.memory import require_memory
 from .._results.result import Result, warn_unless_reliable
 from .._targets.blackbox import Blackbox
-from .._targets.density import Density
+from .._targets.density import Density, check_gradient
 from .._targets.host import Compiled, Direct, Target
 from .._targets.space import Space
 from .budget import Budget
 from .checkpoint import Checkpoint
+from .decisions import round_size
 from .draw import assemble
-from .engine import Engine
+from .engine import COPIES, Engine
 from .progress import progress_bar
 from .region import Region
 from .schedule import Work, advance
@@ -56,7 +57,8 @@ def sample(
         position: a rough starting point: an array, or any pytree of arrays. Its dtype is the dtype of the whole run.
         args: data for `logdensity_fn`. Arrays are traced, so new values never recompile.
         scale: the rough width of the region to search around `position`: a number, or shaped like it.
-        bounds: `(lower, upper)`, each a number or shaped like `position`. Entries may be infinite or None.
+        bounds: `(lower, upper)`, each a number or shaped like `position`, or SciPy's list of pairs.
+            Entries may be infinite or None. Equal bounds fix a coordinate.
         periodic: True where a coordinate wraps round between its bounds: one flag, or shaped like `position`.
         target_ess: stop at this effective sample size.
         max_evaluations: stop at this many evaluations of `logdensity_fn`.
@@ -75,15 +77,17 @@ def sample(
             "sample decides on the host, so it cannot run under jit, vmap or grad. Use laplace and run there"
         )
     region, budget = Region.of(position, scale, bounds, periodic), Budget(target_ess, max_evaluations, max_seconds)
-    draws, dtype = min(math.ceil(budget.target_ess), budget.max_evaluations), region.position.dtype
-    require_memory(draws, len(region.position), dtype, "target_ess or max_evaluations")
+    dtype, p = region.position.dtype, len(region.position)
+    draws = max(min(math.ceil(budget.target_ess), budget.max_evaluations), round_size(p, 0, budget.max_evaluations))
+    require_memory(COPIES * draws, p, float, "target_ess or max_evaluations")
     mesh = None if mesh is None else automatic_mesh(mesh)
     if mesh is not None and mesh.is_multi_process and max_seconds is not None:
         raise ValueError("max_seconds cannot be used across hosts, whose clocks would disagree. Use max_evaluations")
 
     def target_in(space: Space) -> Target:
-        if isinstance(logdensity_fn, Blackbox) and mesh is None and not has_aux:
-            return Direct(logdensity_fn, args, space, gradient, batch_size)
+        if isinstance(logdensity_fn, Blackbox) and (mesh is None or has_aux):
+            check_gradient(gradient, available=False)
+            return Direct(logdensity_fn, args, space, batch_size, has_aux)
         return Compiled(Density(logdensity_fn, args, space, dtype, batch_size, has_aux), gradient, mesh)
 
     engine = Engine(key, target_in, region, budget)
@@ -97,5 +101,5 @@ def sample(
             further = advance(engine, work)
         result = assemble(engine, *work[1:])  # type: ignore[arg-type]
         file.finish(result)
-    warn_unless_reliable(result, "The result", stacklevel=2)
+    warn_unless_reliable(result, "The result")
     return result

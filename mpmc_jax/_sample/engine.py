@@ -6,6 +6,7 @@ The choice is made by sizes and never by the clock, so that a key fixes the resu
 
 import functools
 import math
+import time
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -13,7 +14,7 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Float, PRNGKeyArray, PyTree, UInt32
+from jaxtyping import PRNGKeyArray, PyTree, UInt32
 
 from .._base.arrays import AnyArray, Points, Vector, namespace, rounded
 from .._base.devices import at_once, gathered
@@ -38,6 +39,8 @@ LARGE = 2**22  # numbers in a draw, from which even a CPU repays the compilation
 _CHUNK = 2**24  # numbers drawn in one call
 _TRIAL = 16  # points in a call that only shows how slow the target is
 _WITNESSES = 16
+_INFINITE_KEPT = 4096
+COPIES = 4  # of a round's draws that are in memory at once, at most
 
 
 class Round(NamedTuple):
@@ -66,12 +69,14 @@ class Engine:
         self.target: Any = target_in(region.space)
         self.dim, self.dtype = len(region.position), region.position.dtype
         self.seed, self.streams = np.asarray(jax.random.key_data(key)).tolist(), 0
-        self.faults = Faults.none(self.dim, float)  # in the user's coordinates
+        self.faults = Faults.none(region.space.layout.size, float)  # in the user's coordinates
+        self.infinite = np.zeros((0, self.dim))  # the first points at which the log density was +inf
         self.witnesses: tuple[Points, Vector] | None = None  # recent points and their values
 
-    def open_at(self, cut: Float[np.ndarray, "p"] | None) -> None:
-        """Move the place at which the periodic coordinates are opened."""
-        if (region := self.region.opened_at(cut)) is not self.region:
+    def move_to(self, region: Region) -> None:
+        """Work from now on in other coordinates of the same region."""
+        if region is not self.region:
+            self.infinite = region.space.unconstrain(self.region.space.constrain(self.infinite)[0])
             self.region, self.target, self.witnesses = region, self._target_in(region.space), None
 
     def rng(self) -> np.random.Generator:
@@ -107,11 +112,14 @@ class Engine:
         parts: list[tuple] = []
         while n > 0:
             most = _TRIAL if self.target.calls_host and self.budget.needs_timing else _CHUNK // self.dim
-            size = self.budget.allowance(min(n, most), share) or (0 if parts else 1)
+            size = self.budget.allowance(min(n, most), share, arithmetic=1) or (0 if parts else 1)
             if size == 0:
                 break
             seed = self.rng().integers(2**32, size=2, dtype=np.uint32)
+            began = time.monotonic()
             u, log_q = self._compute(_propose, proposal, np.arange(size, dtype=np.uint32), size, seed)
+            if size >= 256 and not self.on_device(size):  # the rest is mostly overhead, or compilation
+                self.budget.seconds_to_draw = (time.monotonic() - began) / size
             parts.append(self._weighed(u[:size], log_q[:size]))
             n -= size
         drawn = Round(proposal, *concatenate(parts))
@@ -145,6 +153,7 @@ class Engine:
             values, aux = self.target.values(points)
         if (faults := Faults.of(points, values, valid)).counts.any():
             self.faults += replace(faults, points=self.region.space.constrain(faults.points)[0])
+            self.infinite = np.concatenate([self.infinite, u[valid & (values == np.inf)]])[:_INFINITE_KEPT]
         log_target = np.where(valid & np.isfinite(values), values, -np.inf).astype(float)
         return u, log_target, log_target - np.where(valid, log_q, 0), aux
 

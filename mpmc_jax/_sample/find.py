@@ -6,89 +6,151 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._base.arrays import Points, diagonal
+from .._base.arrays import Points, Vector, diagonal
 from .._base.modules import replace
+from .._base.tiles import concatenate
 from .._mixtures.elliptical import StudentTMixture
+from .._mixtures.reshape import take
 from .._targets.climb import climb
 from .._targets.modes import Modes, add_modes
-from .budget import CHECK_SHARE, FIND_SHARE, Budget
-from .decisions import LANES, MAX_COMPONENTS, starts_wanted
-from .engine import Engine
+from .._weights.status import CLIFF
+from .budget import CHECK_SHARE, FIND_SHARE, FIT_SHARE, Budget
+from .decisions import LANES, MAX_COMPONENTS, is_crowded, screened, starts_wanted
+from .engine import Engine, Round
+from .region import Region
 from .start import Start, spread_out
 
-_ZOOMS = (0.3, 0.1, 3.0, 0.03, 0.5, 10.0, 1e-2, 0.2, 1e2, 1e-3, 1e3, 1e-5, 1e5, 1e-8, 1e8, 1.0)
 _SURVEY = 1024
+_ZOOMS = (0.3, 0.1, 3.0, 0.03, 0.5, 10.0, 1e-2, 0.2, 1e2, 1e-3, 1e3, 1e-5, 1e5, 1e-8, 1e8, 1.0)
 _SURVEY_LIMIT = 200_000  # evaluations, before the density counts as zero everywhere
+_SCREEN_ZOOMS = (0.5, 1.0, 2.0)  # `scale` is a guess, and in several dimensions a factor of two hides a small basin
 _MAX_LANES = 256  # more would go on climbing after a find that changes what is worthwhile
+_MAX_OPTIMA = 4096
 _NOISE_TOLERANCE = 0.1  # nats. Less changes log Z by under 0.005
-SCREENED = 16  # draws for each start: one evaluation can show an unknown basin, where a climb takes dozens
 NEGLIGIBLE = 1e-6  # a mode's mass by Laplace's approximation, relative to the largest
 
 
 class Search(NamedTuple):
-    modes: Modes
+    modes: Modes  # every optimum, however poor
     area: StudentTMixture | None  # the widest mixture that found the support, if any did
     starts: int = 0
     fruitless: int = 0  # starts since the last mode that matters
-    evaluations: int = 0
+    evaluations: int = 0  # of the climbs
     wanted: int = 0  # further starts that would be worthwhile
     noisy: bool = False  # the target gives different values at one point
+    regions: tuple[tuple[Vector, Vector], ...] = ()  # each position and scale that was searched
+
+    def covers(self, region: Region) -> bool:
+        """Whether it has looked at about this place, at about this scale."""
+        return any(
+            np.all((np.abs(position - region.position) <= scale / 2) & (np.abs(np.log2(scale / region.scale)) <= 0.5))
+            for position, scale in self.regions
+        )
+
+    def heaviest(self) -> tuple[Modes, Modes]:
+        """The modes that a mixture can hold, from the heaviest down, and the rest."""
+        order = np.argsort(-self.modes.log_masses)
+        return self.modes.at(order[:MAX_COMPONENTS]), self.modes.at(order[MAX_COMPONENTS:])
 
 
-def begin_search(engine: Engine, start: Start) -> Search:
-    """Survey the region, then climb from the position, from any warm start, and from the survey's draws."""
-    p, space, area = engine.dim, engine.region.space, engine.region.mixture()
-    seeds: list[Points] = [area.mu[:1]] + ([] if start.mixture is None else [start.mixture.mu])
-    if start.draws is not None:
-        seeds.append(spread_out(space.unconstrain(start.draws), 2 * LANES))
-    before, none = engine.budget.spent, Modes(np.zeros((0, p)), np.zeros(0), np.zeros((0, p, p)))
-    drawn = engine.draw(area, _SURVEY, FIND_SHARE / 4)
-    points = np.concatenate(seeds)
-    points = points[np.isfinite(engine.terrain(FIND_SHARE).values(points))]
-    zooms = itertools.cycle(_ZOOMS)
-    while not len(points) and not np.isfinite(drawn.log_target).any():
-        if engine.budget.spent >= _SURVEY_LIMIT or not engine.budget.allows(1, CHECK_SHARE):
-            return Search(none, None)
-        drawn = engine.draw(replace(area, chol=next(zooms) * area.chol), _SURVEY, CHECK_SHARE)
-    alive = drawn.u[np.isfinite(drawn.log_target)]
-    area = drawn.proposal
-    if len(alive) < LANES:  # the support is a speck, so centre on it
-        area = replace(area, mu=0 * area.mu + np.concatenate([alive, points])[0])
-    if engine.target.calls_host and _is_noisy(engine):
-        return Search(none, area, noisy=True)
-    return _climb_from(engine, start, Search(none, area), np.concatenate([points, alive[: LANES - 1]]), before)
+def begin_search(engine: Engine, start: Start, earlier: Search | None) -> Search:
+    """Survey the region, at other scales too if need be, and climb from the position, the survey and any warm start."""
+    p, region, budget = engine.dim, engine.region, engine.budget
+    none = Modes(np.zeros((0, p)), np.zeros(0), np.zeros((0, p, p)), np.zeros(0, np.int32))
+    earlier, area, began = earlier or Search(none, None), region.mixture(), budget.spent
+    search = Search(earlier.modes, earlier.area, regions=(*earlier.regions, (region.position, region.scale)))
+    drawn, seeds = engine.draw(area, _SURVEY, FIND_SHARE / 4), _seeds(engine, start)
+    seen, best = engine.terrain(FIND_SHARE).values(seeds), search.modes.heights.max(initial=-np.inf)
+    for zoom in itertools.cycle(_ZOOMS):
+        if (top := max(drawn.log_target.max(), seen.max())) > best + CLIFF or (not search.starts and top > -np.inf):
+            points = np.concatenate([drawn.u, seeds])[np.append(drawn.log_target, seen).argmax()]
+            speck = np.sum(drawn.log_target > top - CLIFF) < LANES  # the support is one, so centre on it
+            search = search._replace(area=replace(drawn.proposal, mu=0 * area.mu + points) if speck else drawn.proposal)
+            if engine.target.calls_host and _is_noisy(engine):
+                return search._replace(noisy=True)
+            search = _climb_from(
+                engine, start, search, _chosen(drawn, drawn.log_target, LANES - 1), seeds[seen > -np.inf]
+            )
+            best = search.modes.heights.max(initial=top)
+        # So low a best value may be a floor that stands for −inf, with the support still to be found.
+        if (
+            best > -CLIFF
+            or budget.spent - began >= _SURVEY_LIMIT
+            or not budget.allows(1, FIT_SHARE if best > -np.inf else CHECK_SHARE)
+        ):
+            break
+        drawn = engine.draw(replace(area, chol=zoom * area.chol), _SURVEY, CHECK_SHARE)
+    return search._replace(area=None, wanted=0) if best <= -CLIFF and _is_flat(engine, drawn) else search
 
 
 def search_further(engine: Engine, start: Start, search: Search) -> Search:
     """One more round of starts: half as they are drawn, and half the draws that the known modes explain least."""
-    lanes, before, modes = min(search.wanted, _MAX_LANES), engine.budget.spent, search.modes
-    drawn = engine.draw(engine.region.mixture(), SCREENED * lanes, _halfway(engine.budget))
-    u, values = (column[np.isfinite(drawn.log_target)] for column in (drawn.u, drawn.log_target))
-    surprise = values - (modes.heights[:, None] - modes.squared_distances(u) / 2).max(0, initial=-np.inf)
-    surprise[: lanes // 2] = np.inf
-    return _climb_from(engine, start, search, u[np.argsort(-surprise, kind="stable")[:lanes]], before)
+    lanes, modes, area = min(search.wanted, _MAX_LANES), search.heaviest()[0], engine.region.mixture()
+    zoomed = take(concatenate([replace(area, chol=zoom * area.chol) for zoom in _SCREEN_ZOOMS]), slice(None))
+    drawn = engine.draw(zoomed, screened(engine.dim) * lanes, _halfway(engine.budget))
+    explained = np.full(len(drawn.u), -np.inf)
+    for k in range(len(modes.heights)):
+        explained = np.maximum(explained, modes.heights[k] - modes.at([k]).squared_distances(drawn.u)[0] / 2)
+    points = _chosen(drawn, drawn.log_target - explained, lanes)
+    if start.prior is not None:  # a model's region is only a small part of its prior
+        points = np.concatenate(
+            [points, engine.region.space.unconstrain(engine.rng().permutation(start.prior)[: lanes // 2])]
+        )
+    return _climb_from(engine, start, search, points, points[:0])
 
 
-def _climb_from(engine: Engine, start: Start, search: Search, points: Points, before: int) -> Search:
-    budget, modes, width = engine.budget, search.modes, diagonal(engine.region.mixture().chol)[0]
+def _seeds(engine: Engine, start: Start) -> Points:
+    seeds: list[Points] = [engine.region.mixture().mu[:1]] + ([] if start.mixture is None else [start.mixture.mu])
+    given = [engine.region.space.unconstrain(draws) for draws in (start.draws, start.prior) if draws is not None]
+    return np.concatenate(seeds + [spread_out(u, 2 * LANES) for u in given])
+
+
+def _chosen(drawn: Round, merit: Vector, count: int) -> Points:
+    """By turns, the draws of most merit and draws as they come, of those with any density."""
+    (alive,) = np.isfinite(drawn.log_target).nonzero()
+    turns = np.column_stack([alive[np.argsort(-merit[alive], kind="stable")], alive]).ravel()
+    return drawn.u[list(dict.fromkeys(turns[: 2 * count].tolist()))[:count]]
+
+
+def _climb_from(engine: Engine, start: Start, search: Search, drawn: Points, seeds: Points) -> Search:
+    """The seeds are extra: they and their cost do not count towards the search that is owed."""
+    budget, modes, before = engine.budget, search.modes, engine.budget.spent
+    turns = np.argsort(np.append(np.arange(len(seeds)), np.arange(len(drawn))), kind="stable")
     # Under a tight budget, a few climbs that arrive are worth more than many that do not.
-    each = 10 * (1 if engine.target.has_gradient else engine.dim + 1)
-    points = points[: max(budget.allowance(each * len(points), _halfway(budget)) // each, 1)]
+    each, width = 10 * (1 if engine.target.has_gradient else engine.dim + 1), diagonal(engine.region.mixture().chol)[0]
+    points = np.concatenate([seeds, drawn])[turns][
+        : max(budget.allowance(each * len(turns), _halfway(budget)) // each, 1)
+    ]
+    known = len(modes.heights)
     if len(points):
-        ends = climb(engine.terrain(_halfway(budget)), points, width)
-        modes = add_modes(engine.terrain(FIND_SHARE), modes, *ends, width, 8 * MAX_COMPONENTS)
+        ends, heights = climb(engine.terrain(_halfway(budget)), points, width)
+        known = len((modes := modes.at(modes.heights >= heights.max() - CLIFF)).heights)
+        modes = add_modes(engine.terrain(FIND_SHARE), modes, ends, heights, width, _capacity(engine.dim))
     matter = modes.log_masses >= modes.log_masses.max(initial=-np.inf) + math.log(NEGLIGIBLE)
-    starts, evaluations = search.starts + max(len(points), 1), search.evaluations + budget.spent - before
-    fruitless = 0 if matter[len(search.modes.heights) :].any() else search.fruitless + starts - search.starts
+    made = max(min(len(drawn) + 1, len(points)), 1) if len(seeds) else max(len(points), 1)
+    starts, fruitless = search.starts + made, 0 if matter[known:].any() else search.fruitless + made
+    evaluations = search.evaluations + max((budget.spent - before) * made // max(len(points), 1), LANES)
+    search = search._replace(modes=modes, starts=starts, fruitless=fruitless, evaluations=evaluations)
+    if len(modes.heights) >= _capacity(engine.dim) or is_crowded(modes.log_masses):
+        return search._replace(wanted=0)
     # Modes that a warm start already had say nothing about how many others there are.
     count = 1 if start.mixture is not None and matter.sum() <= start.mixture.num_components else int(matter.sum())
-    wanted = starts_wanted(count, starts, fruitless, evaluations)
-    return Search(modes, search.area, starts, fruitless, evaluations, wanted)
+    return search._replace(wanted=starts_wanted(count, modes.visits, starts, fruitless, evaluations))
+
+
+def _capacity(p: int) -> int:
+    """Optima that are kept, each with a covariance."""
+    return max(min(_MAX_OPTIMA, 2**20 // p**2), 3 * MAX_COMPONENTS)
 
 
 def _halfway(budget: Budget) -> float:
     """The share of the budget that leaves the next step of the search as much as this one."""
     return (budget.spent / budget.max_evaluations + FIND_SHARE) / 2
+
+
+def _is_flat(engine: Engine, drawn: Round) -> bool:
+    values = (drawn.log_target - engine.region.space.constrain(drawn.u)[1])[np.isfinite(drawn.log_target)]
+    return not len(values) or np.ptp(values) <= 4 * np.finfo(engine.dtype).eps * np.abs(values).max()
 
 
 def _is_noisy(engine: Engine) -> bool:

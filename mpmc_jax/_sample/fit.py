@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from .._base.arrays import Scalar, solve_lower
 from .._base.modules import replace
@@ -18,6 +18,7 @@ from .._mixtures.proposal import Proposal
 from .._mixtures.reshape import at_most, join, light_nu, owners, split, student_t, take
 from .._targets.modes import Modes
 from .._weights.estimates import normalised, tempering_exponent
+from .._weights.status import CLIFF
 from .._weights.tally import Tally
 from .budget import CHECK_SHARE, Budget
 from .decisions import MAX_COMPONENTS, TRUSTED_ESS, Score, components_supported, fit_is_good_enough, round_size
@@ -43,7 +44,7 @@ class Fit(NamedTuple):
     mixture: StudentTMixture
     pool: tuple[Round, ...] = ()  # the latest rounds
     scores: tuple[Score, ...] = ()  # of every round
-    mixtures: tuple[StudentTMixture, ...] = ()  # that they drew from
+    mixtures: tuple[StudentTMixture, ...] = ()  # that they drew from, as reported
     since: int = 0  # the round from which progress is judged
     widened: bool = False
     good_enough: bool = False
@@ -66,11 +67,12 @@ def begin_fit(engine: Engine, start: Start, search: Search) -> Fit:
     """From a warm start, or the modes or, with neither, a wide mixture. Modes that a warm start lacks count as lost."""
     if start.mixture is not None or search.area is None:
         return Fit(start.mixture or engine.region.mixture(), good_enough=start.mixture is None)
-    if not len(masses := search.modes.log_masses):
+    modes = search.heaviest()[0]
+    if not len(masses := modes.log_masses):
         return widen(engine, start, search, Fit(search.area))
     # Laplace's masses are rough, so every mode that might matter gets enough draws to be measured.
-    best = np.argsort(-masses)[: min(np.sum(masses >= masses.max() + 2 * math.log(NEGLIGIBLE)), MAX_COMPONENTS)]
-    return Fit(_at_modes(search.modes, best, normalised(masses[best])))
+    best = np.flatnonzero(masses >= masses.max() + 2 * math.log(NEGLIGIBLE))
+    return Fit(_at_modes(modes, best, normalised(masses[best])))
 
 
 def widen(engine: Engine, start: Start, search: Search, fit: Fit) -> Fit:
@@ -84,8 +86,8 @@ def widen(engine: Engine, start: Start, search: Search, fit: Fit) -> Fit:
     wide = take(area, np.arange(WIDE_COMPONENTS) % area.num_components)
     wide = join(wide, student_t(1, [mean], 3 * chol, light_nu(p) / 2), 0.2)
     wide = replace(wide, mu=wide.mu + (wide.chol @ engine.rng().normal(size=(*wide.mu.shape, 1)))[:, :, 0] / p**0.5)
-    if start.draws is not None:
-        u = engine.region.space.unconstrain(start.draws)
+    if given := [draws for draws in (start.draws, start.prior) if draws is not None]:
+        u = engine.region.space.unconstrain(given[0])
         wide = engine.refit(wide, Weighted(u, np.zeros(len(u))), _rule(p, 3 * EM_PASSES))
     return fit._replace(mixture=wide, pool=(), since=len(fit.scores), widened=True)
 
@@ -94,7 +96,8 @@ def fit_round(engine: Engine, fit: Fit, modes: Modes, size: int) -> Fit:
     """Draw from the mixture and, unless it proves good enough as it is, improve it."""
     drawn = engine.draw(proposal_of(fit.mixture), size, CHECK_SHARE)._replace(aux=None)
     scores = *fit.scores, drawn.score
-    fit = fit._replace(pool=(*fit.pool, drawn)[-POOL_ROUNDS:], scores=scores, mixtures=(*fit.mixtures, fit.mixture))
+    mixtures = *fit.mixtures, engine.region.reported(fit.mixture)
+    fit = fit._replace(pool=(*fit.pool, drawn)[-POOL_ROUNDS:], scores=scores, mixtures=mixtures)
     if fit_is_good_enough(scores[-1], sum(score.draws for score in scores), engine.budget.target_ess):
         return fit._replace(good_enough=True)
     return _improved(engine, fit, modes)
@@ -111,7 +114,8 @@ def mend(engine: Engine, fit: Fit, modes: Modes, drawn: Round, additions: Studen
 def fit_to_pool(engine: Engine, mixture: StudentTMixture, pool: Sequence[Round]) -> tuple[StudentTMixture, Weighted]:
     """EM on several rounds, each draw weighed against all their proposals. Also the draws as it first saw them."""
     u, log_target, own = concatenate([(one.u, one.log_target, one.log_weights) for one in pool])
-    alive, counts = np.isfinite(log_target), np.array([len(one.u) for one in pool])
+    alive = np.isfinite(log_target) & (log_target >= log_target.max() - CLIFF)
+    counts = np.array([len(one.u) for one in pool])
     u, log_target, own = u[alive], log_target[alive], own[alive]
     if not len(u):
         return mixture, Weighted(u, log_target)
@@ -137,10 +141,16 @@ def fit_to_pool(engine: Engine, mixture: StudentTMixture, pool: Sequence[Round])
 
 def lost_modes(mixture: StudentTMixture, modes: Modes, log_evidence: float) -> StudentTMixture | None:
     """Components at the modes that may hold some mass, and that the mixture has drifted away from."""
-    shares = modes.log_masses - log_evidence
-    shortfall = modes.heights - Proposal(mixture).assess(modes.points)[0] - log_evidence
-    lost = np.flatnonzero((shares > math.log(MINOR_MODE)) & (shortfall > math.log(LOST)))
-    return _at_modes(modes, lost[np.argsort(-shares[lost])][: MAX_COMPONENTS // 4], 1) if len(lost) else None
+    lost = np.flatnonzero(lost_shares(mixture, modes, log_evidence) > MINOR_MODE)
+    return _at_modes(modes, lost[: MAX_COMPONENTS // 4], 1) if len(lost) else None
+
+
+def lost_shares(mixture: StudentTMixture, modes: Modes, log_evidence: float) -> Float[np.ndarray, "K"]:
+    """Each mode's share of the evidence, by Laplace's approximation, or zero if the mixture covers it."""
+    if not len(modes.heights):
+        return modes.heights
+    shortfall = modes.heights - Proposal(mixture).log_prob(modes.points) - log_evidence
+    return np.where(shortfall > math.log(LOST), np.exp(modes.log_masses - log_evidence), 0)
 
 
 def _at_modes(modes: Modes, which: Int[np.ndarray, "k"], alpha: Any) -> StudentTMixture:

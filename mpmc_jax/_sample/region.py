@@ -1,25 +1,26 @@
 """The region that `sample` searches, from `position`, `scale`, `bounds` and `periodic`."""
 
 import dataclasses
-import math
 from typing import Any, Self
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
 from .._base.modules import replace
 from .._mixtures.elliptical import StudentTMixture
-from .._mixtures.reshape import student_t
+from .._mixtures.reshape import moved, student_t
 from .._targets.bounds import Bounds
+from .._targets.skew import Skew
 from .._targets.space import Layout, Space
+from .limits import first_wrong, read_space
 
+MAX_DIM = 2000  # a round of draws to fit one covariance then takes 5 GiB
 _NU = 6.0  # heavy tails, since `scale` is only a guess
 
 
 @dataclasses.dataclass(frozen=True)
 class Region:
-    """Where to look, in the user's coordinates."""
+    """Where to look, in those of the user's coordinates that are free."""
 
     position: Float[np.ndarray, "p"]  # flat, and strictly inside the bounds. Its dtype is that of the run
     scale: Float[np.ndarray, "p"]
@@ -28,59 +29,45 @@ class Region:
     @classmethod
     def of(cls, position: Any, scale: Any, bounds: Any, periodic: Any) -> Self:
         layout, flat = Layout.of(position)
+        if layout.size > MAX_DIM:
+            raise ValueError(
+                f"position has {layout.size:,} dimensions, and sample takes at most {MAX_DIM:,}. Use NUTS or, for "
+                "weakly correlated coordinates, run with a DiagonalGaussianMixture"
+            )
         start, widths = np.asarray(flat), layout.widths(scale)
         if not np.isfinite(start).all():
-            raise ValueError(f"position must be finite; got {_first(~np.isfinite(start), layout, start)}")
-        box = _make_bounds(layout, bounds, periodic, start)
-        return cls(start if box is None else _inside(start, widths, box), widths, Space(layout, box))
+            raise ValueError(f"position must be finite; got {first_wrong(~np.isfinite(start), layout, start)}")
+        space = read_space(layout, start, bounds, periodic)
+        start, widths = space.free_part(start), space.free_part(widths)
+        return cls(start if space.bounds is None else _inside(start, widths, space.bounds), widths, space)
 
     def opened_at(self, cut: Float[np.ndarray, "p"] | None) -> Self:
         """With the periodic coordinates opened at `cut`, if there is one."""
         if cut is None or self.space.bounds is None or np.array_equal(cut, self.space.bounds.cut):
             return self
         bounds = replace(self.space.bounds, cut=cut.astype(self.position.dtype))
-        return dataclasses.replace(self, space=Space(self.space.layout, bounds))
+        return dataclasses.replace(self, space=replace(self.space, bounds=bounds))
+
+    def skewed(self, skew: Skew | None) -> Self:
+        return self if skew is None else dataclasses.replace(self, space=replace(self.space, skew=skew))
+
+    def reported(self, mixture: StudentTMixture) -> StudentTMixture:
+        """A mixture in the coordinates that users know, which have no skew."""
+        skew = self.space.skew
+        return mixture if skew is None else moved(mixture, lambda u: skew.apply(u)[0])
 
     def mixture(self) -> StudentTMixture:
         """What covers it: `scale` around the position and, between two bounds, all of the interval."""
-        centre, width = self.space.unconstrain(self.position.astype(float)), self.scale
-        if self.space.bounds is None:
-            return student_t(1, [centre], np.diag(width), _NU)
-        (both, one, *_), slope = self.space.bounds.kinds(), np.exp(self.space.bounds.constrain(centre)[1])
-        width = np.select([both, one], [np.minimum(width / slope, 1), np.minimum(np.log1p(width / slope), 5)], width)
+        return self._cover() if self.space.skew is None else moved(self._cover(), self.space.skew.undo)
+
+    def _cover(self) -> StudentTMixture:
+        if (bounds := self.space.bounds) is None:
+            return student_t(1, [self.position], np.diag(self.scale), _NU)
+        centre, (both, one, *_) = bounds.unconstrain(self.position.astype(float)), bounds.kinds()
+        relative = self.scale / np.exp(bounds.constrain(centre)[1])
+        width = np.where(both, np.minimum(relative, 1), np.where(one, np.minimum(np.log1p(relative), 5), self.scale))
         factors = [np.diag(width), np.diag(np.where(both, 1, width))]
         return student_t(1, [centre, np.where(both, 0, centre)], factors, _NU)
-
-
-def _make_bounds(layout: Layout, bounds: Any, periodic: Any, start: np.ndarray) -> Bounds | None:
-    if bounds is None:
-        bounds = (None, None)
-    if isinstance(bounds, jax.Array | np.ndarray) and bounds.ndim:
-        bounds = list(np.asarray(bounds))
-    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
-        raise ValueError(
-            f"bounds must be a pair (lower, upper), each a number or shaped like position; got {bounds!r:.80}"
-        )
-    lower = layout.spread(bounds[0], "the lower of bounds", -math.inf).astype(start.dtype)
-    upper = layout.spread(bounds[1], "the upper of bounds", math.inf).astype(start.dtype)
-    wraps = layout.spread(periodic, "periodic", 0)
-    if not np.isin(wraps, (0, 1)).all():
-        raise ValueError(f"periodic must be True or False for each coordinate; got {periodic!r:.80}")
-    wraps = wraps.astype(bool)
-    if (wrong := ~(lower < upper)).any():
-        raise ValueError(f"bounds must have lower < upper; got {_first(wrong, layout, lower, upper)}")
-    if (wrong := wraps & ~np.isfinite(upper - lower)).any():
-        raise ValueError(f"a periodic coordinate needs finite bounds; got {_first(wrong, layout, lower, upper)}")
-    if (wrong := (start < lower) | (start > upper)).any():
-        i = wrong.argmax()
-        raise ValueError(
-            f"position must lie within bounds; got {_first(wrong, layout, start)}, outside [{lower[i]}, {upper[i]}]"
-        )
-    if np.isinf(lower).all() and np.isinf(upper).all():
-        return None
-    cut = np.zeros_like(start)  # opposite the start
-    cut[wraps] = ((start - lower)[wraps] / (upper - lower)[wraps] + 0.5) % 1
-    return Bounds(lower, upper, wraps, cut)
 
 
 def _inside(start: np.ndarray, scale: np.ndarray, box: Bounds) -> np.ndarray:
@@ -88,8 +75,3 @@ def _inside(start: np.ndarray, scale: np.ndarray, box: Bounds) -> np.ndarray:
     lower, upper = np.asarray(box.lower), np.asarray(box.upper)
     margin = np.where(box.periodic, 0, np.minimum(scale, upper - lower) / 10)
     return (start + margin * (start == lower) - margin * (start == upper)).astype(start.dtype)
-
-
-def _first(wrong: np.ndarray, layout: Layout, *values: np.ndarray) -> str:
-    i = int(wrong.argmax())
-    return f"{' and '.join(str(value[i]) for value in values)} for {layout.names()[i]}"

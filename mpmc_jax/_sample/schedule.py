@@ -3,15 +3,17 @@
 import math
 from typing import NamedTuple
 
+from .._base.memory import require_memory
 from .._mixtures.reshape import take
-from .budget import CHECK_SHARE, FIND_SHARE, FIT_SHARE, Budget
+from .budget import CHECK_SHARE, EM_COST, FIND_SHARE, FIT_SHARE, Budget
 from .check import Check, can_check, check
-from .decisions import LANES, draws_wanted, should_start_wide
+from .decisions import LANES, draws_wanted, screened, should_start_wide
 from .draw import at_heaviest, fit_is_at_fault
-from .engine import Engine, Round
-from .find import SCREENED, Search, begin_search, search_further
+from .engine import COPIES, Engine, Round
+from .find import Search, begin_search, search_further
 from .fit import Fit, begin_fit, fit_round, mend, proposal_of, widen
 from .start import Start, reopened
+from .straighten import find_skew, straightened
 
 
 class Work(NamedTuple):
@@ -32,17 +34,22 @@ def advance(engine: Engine, work: Work) -> Work | None:
     (start, search, fit, checked, drawn), budget = work, engine.budget
 
     if search is None:
-        return Work(start, begin_search(engine, start))
-    if search.wanted and budget.allows(SCREENED * LANES, FIND_SHARE):
-        further = search_further(engine, start, search)
-        return work._replace(search=further) if further.fruitless else Work(start, further, fit)
+        return Work(start, begin_search(engine, start, None))
+    if (search.wanted or not search.covers(engine.region)) and budget.allows(screened(engine.dim) * LANES, FIND_SHARE):
+        further = (search_further if search.covers(engine.region) else begin_search)(engine, start, search)
+        # A new mode makes the later findings stale. So does the first sight of the support.
+        return (
+            work._replace(search=further) if further.fruitless else Work(start, further, fit if search.area else None)
+        )
 
     if fit is None:
         return Work(start, search, begin_fit(engine, start, search))
     if checked is None and not fit.good_enough and (size := _affordable_round(budget, fit)):
         if not fit.widened and should_start_wide(fit.scores[fit.since :], engine.dim):
             fit = widen(engine, start, search, fit)
-        return Work(start, search, fit_round(engine, fit, search.modes, size))
+        elif skew := find_skew(engine, fit):
+            search, fit = straightened(engine, search, fit, skew)
+        return Work(start, search, fit_round(engine, fit, search.heaviest()[0], size))
     if checked is None and _can_reopen(engine, start, fit):
         better = reopened(engine, fit.pool[-1])
         return Work(better) if better else Work(start._replace(cut_is_final=True), search, fit)
@@ -51,19 +58,20 @@ def advance(engine: Engine, work: Work) -> Work | None:
         return work._replace(checked=check(engine, fit, search))
     if checked.probe is not None and _can_mend(budget, fit):
         suspects = take(checked.probe.proposal, slice(-1))  # all but its defensive component
-        return Work(start, search, mend(engine, fit, search.modes, checked.probe, suspects))
+        return Work(start, search, mend(engine, fit, search.heaviest()[0], checked.probe, suspects))
 
     step, guide = 8 * fit.next_round(budget), fit.scores[-1] if fit.scores else None
     wanted = draws_wanted(drawn and drawn.score, guide, budget.target_ess, step)
     if drawn is None:
         return work._replace(drawn=engine.draw(proposal_of(fit.mixture), wanted))
-    judged = (not wanted or 2 * len(drawn.u) >= step) and not search.noisy
+    judged = (not wanted or 2 * len(drawn.u) >= step) and not search.noisy and not checked.crowded
     if judged and fit_is_at_fault(engine, fit, drawn):
         # To discard draws for their outliers biases log Z low, so they are diluted while that is the cheaper cure.
         needed = max(drawn.score.cost(budget.target_ess) - len(drawn.u), len(drawn.u))
         if (needed > budget.spent - len(drawn.u) or not budget.allows(needed)) and _can_mend(budget, fit):
-            return Work(start, search, mend(engine, fit, search.modes, drawn, at_heaviest(fit.mixture, drawn)))
+            return Work(start, search, mend(engine, fit, search.heaviest()[0], drawn, at_heaviest(fit.mixture, drawn)))
         wanted = wanted or len(drawn.u)
+    require_memory(COPIES * (len(drawn.u) + wanted), engine.dim, float, "target_ess or max_evaluations")
     more = engine.draw(drawn.proposal, wanted) if budget.allowance(wanted) else None
     return more and work._replace(drawn=drawn.extended(more))
 
@@ -73,11 +81,11 @@ def _affordable_round(budget: Budget, fit: Fit) -> int:
     size = fit.next_round(budget)
     if (
         fit.scores
-        and not budget.late()
+        and budget.has_time_to_fit(size)
         and budget.allows(size + 2 * fit.scores[-1].cost(budget.target_ess), CHECK_SHARE)
     ):
         return size
-    return allowed if 4 * (allowed := budget.allowance(size, FIT_SHARE)) >= size else 0
+    return allowed if 4 * (allowed := budget.allowance(size, FIT_SHARE, EM_COST)) >= size else 0
 
 
 def _can_mend(budget: Budget, fit: Fit) -> bool:
@@ -85,7 +93,7 @@ def _can_mend(budget: Budget, fit: Fit) -> bool:
     rounds, final = 2 * fit.next_round(budget), fit.scores[-1].cost(budget.target_ess) if fit.scores else math.inf
     return (
         bool(fit.scores)
-        and not budget.late()
+        and budget.has_time_to_fit(rounds)
         and (budget.allows(rounds, FIT_SHARE) or budget.allows(2 * rounds + 3 * final))
     )
 

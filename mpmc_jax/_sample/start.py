@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
 from .._base.arrays import Points
 from .._mixtures.base import Mixture
@@ -25,6 +25,14 @@ class Start(NamedTuple):
     mixture: StudentTMixture | None = None  # in unconstrained coordinates
     draws: Points | None = None  # in the user's
     cut_is_final: bool = False  # the periodic coordinates are opened where draws have shown little mass
+    prior: Points | None = None  # draws from a model's prior, in the user's coordinates
+
+
+class WithPrior(NamedTuple):
+    """As `initial`: draws from a model's prior, beside whatever the user gave."""
+
+    prior: PyTree
+    initial: Any
 
 
 def read_initial(engine: Engine, initial: Any) -> Start:
@@ -32,6 +40,8 @@ def read_initial(engine: Engine, initial: Any) -> Start:
     space, rng = engine.region.space, np.random.default_rng(engine.seed)
     if initial is None:
         return Start()
+    if isinstance(initial, WithPrior):
+        return read_initial(engine, initial.initial)._replace(prior=_from_draws(initial.prior, space, rng, True).draws)
     if isinstance(initial, Mixture):
         return _from_mixture(initial, space, rng)
     if not isinstance(initial, Result):
@@ -41,14 +51,16 @@ def read_initial(engine: Engine, initial: Any) -> Start:
         raise ValueError(f"initial must be a result with some weight; got one that failed. {initial.message}")
     source, *others = initial._sources
     if not others and source.proposals is not None and _same_coordinates(source.space, space):
-        engine.open_at(None if source.space.bounds is None else np.asarray(source.space.bounds.cut))
+        engine.move_to(engine.region.opened_at(source.space.bounds and np.asarray(source.space.bounds.cut)))
         return _from_mixture(initial.mixture, engine.region.space, rng)._replace(cut_is_final=True)
-    chosen = rng.choice(len(initial.log_weights), _DRAWS, p=normalised(np.asarray(initial.log_weights, float)))
+    # Flattened weights, so that a minor mode, or a small run among those that were combined, still gets starts.
+    weights = normalised(np.asarray(initial.log_weights, float))
+    chosen = rng.choice(len(weights), 4 * _DRAWS, p=0.9 * weights + 0.1 * weights**0.25 / np.sum(weights**0.25))
     return _from_draws(jax.tree.map(lambda leaf: np.asarray(leaf)[chosen], initial.samples), space, rng, strict=False)
 
 
 def _same_coordinates(theirs: Space, ours: Space) -> bool:
-    if type(theirs) is not Space or theirs.layout.size != ours.layout.size:
+    if type(theirs) is not Space or (theirs.layout.size, theirs.free) != (ours.layout.size, ours.free):
         return False
     if ours.bounds is None or theirs.bounds is None:
         return ours.bounds is theirs.bounds
@@ -58,7 +70,7 @@ def _same_coordinates(theirs: Space, ours: Space) -> bool:
 
 def _from_mixture(mixture: Mixture, space: Space, rng: np.random.Generator) -> Start:
     mixture._require_single("initial")
-    if mixture.dim != (p := space.layout.size):
+    if mixture.dim != (p := space.dim):
         raise ValueError(f"initial must have position's {p} dimensions; got a mixture with {mixture.dim}")
     if not isinstance(mixture, GaussianMixture | StudentTMixture):
         return Start(draws=space.constrain(np.asarray(mixture.sample(int(rng.integers(2**31)), _DRAWS), float))[0])
@@ -73,10 +85,11 @@ def _from_draws(draws: Any, space: Space, rng: np.random.Generator, strict: bool
             f"initial must hold at least one draw, all finite; got {len(x)} with {np.sum(~np.isfinite(x))} bad values"
         )
     if (bounds := space.bounds) is not None:
-        outside = ((x < bounds.lower) | (x > bounds.upper)) & ~bounds.periodic
+        free, names = space.free_part(x), space.free_part(np.array(space.layout.names()))
+        outside = ((free < bounds.lower) | (free > bounds.upper)) & ~bounds.periodic
         if strict and outside.any():
             row, column = np.argwhere(outside)[0]
-            raise ValueError(f"initial must lie within bounds; got {x[row, column]} for {space.layout.names()[column]}")
+            raise ValueError(f"initial must lie within bounds; got {free[row, column]} for {names[column]}")
         x = x[~outside.any(1)]
     return Start(draws=x[rng.permutation(len(x))[: 8 * _DRAWS]] if len(x) else None)
 
@@ -98,15 +111,15 @@ def spread_out(points: Points, count: int) -> Float[np.ndarray, "count p"]:
 def reopened(engine: Engine, drawn: Round) -> Start | None:
     """If a periodic coordinate is opened where there is mass, open it elsewhere, and start again from these draws."""
     bounds: Any = engine.region.space.bounds
-    x, weights = bounds.constrain(drawn.u)[0], normalised(drawn.log_weights)
+    x, weights = engine.region.space.constrain(drawn.u)[0], normalised(drawn.log_weights)
     cut, places = np.array(bounds.cut, float), np.arange(_BINS) / _BINS
     for j in np.flatnonzero(bounds.periodic):
-        turns = (x[:, j] - bounds.lower[j]) / (bounds.upper[j] - bounds.lower[j])
+        turns = (engine.region.space.free_part(x)[:, j] - bounds.lower[j]) / (bounds.upper[j] - bounds.lower[j])
         gaps = np.abs((turns[None] - np.append(places, cut[j])[:, None] + 0.5) % 1 - 0.5)
         crowding = (1 / (gaps**2 + _NEARBY**2)) @ weights
         if crowding[-1] > 1.5 * crowding.min():
             cut[j] = places[crowding.argmin()]
     if (cut == bounds.cut).all():
         return None
-    engine.open_at(cut)
+    engine.move_to(engine.region.opened_at(cut))
     return Start(draws=x[engine.rng().choice(len(x), _DRAWS, p=weights)], cut_is_final=True)

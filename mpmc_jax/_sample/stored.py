@@ -17,24 +17,25 @@ from .decisions import LANES, Score
 from .engine import Engine, Round
 from .find import Search
 from .fit import Fit, proposal_of
+from .region import Region
 from .schedule import Work
 from .start import Start
 
 # The name of a part in a file -> (class, {key in the file: attribute}). Only the classes' side may ever change.
 _PARTS: dict[str, tuple[Any, dict[str, str]]] = {
     "work": (Work, stored_as("start fit", find="search", check="checked", draw="drawn")),
-    "start": (Start, stored_as("mixture draws cut_is_final")),
+    "start": (Start, stored_as("mixture draws cut_is_final prior")),
     "find": (
         Search,
-        stored_as("modes starts evaluations noisy", support="area", since_last="fruitless", more="wanted"),
+        stored_as("modes starts evaluations noisy regions", support="area", since_last="fruitless", more="wanted"),
     ),
-    "modes": (Modes, stored_as("points", log_densities="heights", chol="factors")),
+    "modes": (Modes, stored_as("points visits", log_densities="heights", chol="factors")),
     "fit": (
         Fit,
         stored_as("mixture scores mixtures since dropped", rounds="pool", wide="widened", frozen="good_enough"),
     ),
     "score": (Score, stored_as("draws perplexity ess log_evidence log_evidence_se expected_log_proposal")),
-    "check": (Check, stored_as("made missed probe")),
+    "check": (Check, stored_as("made missed probe crowded")),
     "round": (Round, stored_as("proposal log_target log_weights aux", points="u")),
 }
 _PART_NAMES = {cls: name for name, (cls, _) in _PARTS.items()}
@@ -43,16 +44,22 @@ _PART_NAMES = {cls: name for name, (cls, _) in _PARTS.items()}
 def stored(engine: Engine, work: Work) -> dict[str, Any]:
     bounds = engine.region.space.bounds
     spent = {"seed": engine.seed, "streams": engine.streams, "evaluations": int(engine.budget.spent)}
-    seen = {"cut": bounds and bounds.cut, "faults": engine.faults, "witnesses": engine.witnesses}
-    return spent | seen | {"work": _plain(work)}
+    return spent | {
+        "cut": bounds and bounds.cut,
+        "skew": engine.region.space.skew,
+        "faults": engine.faults,
+        "infinite": engine.infinite,
+        "witnesses": engine.witnesses,
+        "work": _plain(work),
+    }
 
 
 def restored(engine: Engine, progress: dict[str, Any]) -> Work:
     """The work, with the engine put back as it was."""
-    progress = _from_version_1(progress) if "state" in progress else progress
-    engine.open_at(progress["cut"])
+    progress = _from_version_1(progress, engine.region) if "state" in progress else progress
+    engine.move_to(engine.region.opened_at(progress["cut"]).skewed(progress.get("skew")))
     engine.seed, engine.streams, engine.budget.spent = progress["seed"], progress["streams"], progress["evaluations"]
-    engine.faults, engine.witnesses = progress["faults"], progress["witnesses"]
+    engine.faults, engine.infinite, engine.witnesses = progress["faults"], progress["infinite"], progress["witnesses"]
     return _built(progress["work"])
 
 
@@ -69,17 +76,31 @@ def _built(value: Any) -> Any:
     return tuple(map(_built, value)) if type(value) is tuple else value
 
 
-def _from_version_1(progress: dict[str, Any]) -> dict[str, Any]:
+def _from_version_1(progress: dict[str, Any], region: Region) -> dict[str, Any]:
     """Version 1 held the fields of one state, with the name of its phase."""
     old = types.SimpleNamespace(**progress["state"])
     searching, drawing = old.phase in ("survey", "search"), old.phase in ("draw", "done")
     mixture = student_t(*old.components)
     found = take(mixture, slice(0)) if old.modes is None else student_t(*old.modes)
-    modes = Modes(found.mu, np.array(old.mode_log_masses) - found._log_determinant(), found.chol)
+    modes = Modes(
+        found.mu,
+        np.array(old.mode_log_masses) - found._log_determinant(),
+        found.chol,
+        np.full(len(found.mu), 2, np.int32),
+    )
     # The search may have ended for want of budget, and a larger one should then take it up again.
     unfinished = not old.noisy and (searching or old.search_evaluations + old.batch > progress["budget"] / 10)
     counts = old.starts_used, old.starts_used - old.starts_at_last_find, old.search_evaluations, LANES * unfinished
-    search = None if searching and not old.starts_used else Search(modes, student_t(*old.area), *counts, old.noisy)
+    # It kept no position or scale, but the mixture that surveyed them shows whether they were these.
+    area = region.opened_at(old.cut).mixture()
+    same = all(
+        np.allclose(ours, theirs, rtol=1e-3, atol=1e-3)
+        for ours, theirs in [(area.mu, old.area.mu), (area.chol, old.area.chol)]
+    )
+    regions = ((region.position, region.scale),) * same
+    search = (
+        None if searching and not old.starts_used else Search(modes, student_t(*old.area), *counts, old.noisy, regions)
+    )
     pool = tuple(_round_of_version_1(one.components, one.u, one.log_target) for one in old.pool)
     scores = tuple(Score(*step.score) for step in old.history)
     history = scores, tuple(student_t(*step.components) for step in old.history)
@@ -91,7 +112,13 @@ def _from_version_1(progress: dict[str, Any]) -> dict[str, Any]:
     faults = Faults(np.minimum(old.fault_counts, 2**31 - 1).astype(np.int32), old.fault_points)
     witnesses = old.witnesses[1:] if old.witnesses and np.array_equal(old.witnesses[0], old.cut) else None
     spent = {"seed": old.seed, "streams": old.counter, "evaluations": old.evaluations}
-    return spent | {"cut": old.cut, "faults": faults, "witnesses": witnesses, "work": work}
+    return spent | {
+        "cut": old.cut,
+        "faults": faults,
+        "infinite": np.zeros((0, mixture.dim)),
+        "witnesses": witnesses,
+        "work": work,
+    }
 
 
 def _round_of_version_1(

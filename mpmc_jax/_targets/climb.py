@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .._base.arrays import AnyArray, Points, Vector, matmul, namespace, row_dot, while_loop
+from .._weights.status import CLIFF
 
 _MEMORY = 10
 _TOLERANCE = 1e-4  # nats still to gain
@@ -41,8 +42,13 @@ class Terrain(NamedTuple):
             step = xp.minimum(4 * xp.sqrt(self.precision.eps * (1 + xp.abs(value) + coarseness)), 1)
             nearby = u[:, None] + step[:, None, None] * axes.T[None]
             moved = self.values(nearby.reshape(m * p, p), xp.repeat(xp.isfinite(value), p))
-            slope = (moved.reshape(m, p) - value[:, None]) / step[:, None]
+            slope = (off_cliffs(moved.reshape(m, p), value[:, None]) - value[:, None]) / step[:, None]
         return value, xp.where(xp.isfinite(slope), slope, 0)
+
+
+def off_cliffs(values: AnyArray, nearby: AnyArray) -> AnyArray:
+    """−inf in place of a finite floor, which shows as a fall out of all proportion to the value nearby."""
+    return namespace(values).where(values < nearby - CLIFF - 1e3 * abs(nearby), -np.inf, values)
 
 
 class _Move(NamedTuple):

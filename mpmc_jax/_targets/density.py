@@ -1,5 +1,6 @@
 """A user's function as a batched log density on flat unconstrained vectors."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, Self
@@ -10,13 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._base.arrays import constant
+from .._base.arrays import AnyArray, constant
 from .._base.devices import by_platform
-from .._base.inputs import as_args, as_count, is_array_like, is_traced
+from .._base.inputs import as_count, is_array_like, is_traced, readings_of, value_and_aux
 from .._base.modules import Module, replace
 from .._base.program import Program, equations, inner_programs
 from .._base.tiles import pad_rows, split_evenly
-from .blackbox import BLACKBOX_TAG
+from .._weights.estimates import mean_change
+from .blackbox import BLACKBOX_TAG, Blackbox
 from .faults import Faults
 from .space import Space
 
@@ -25,6 +27,8 @@ _CPU_BATCH_NUMBERS = 2**16
 _BATCH_NUMBERS_LIMIT = 2**25
 _CPU_UNCACHED_WIDTH = 2**14
 _CPU_MIN_BATCH = 32  # below this, products with the data run at the speed of memory
+
+NUDGED_DRAWS = 32
 
 _NOT_TRACEABLE = (
     jax.errors.TracerArrayConversionError,
@@ -46,8 +50,20 @@ class Density(Module):
     ):
         check_target(fn, args)
         self.space, self.batch_size = space, None if batch_size is None else as_count(batch_size, "batch_size")
-        example = jax.ShapeDtypeStruct((space.layout.size,), dtype)
-        point = Program(_evaluate, example, fn, as_args(args), space, bool(has_aux))
+        trace = functools.partial(Program, _evaluate, jax.ShapeDtypeStruct((space.dim,), dtype))
+        # A black box closes over its args, so that JAX does not round them.
+        readings = (
+            [((lambda x: fn(x, *args)), ())] if isinstance(fn, Blackbox) else ((fn, one) for one in readings_of(args))
+        )
+        errors = []
+        for reading in readings:
+            try:
+                point = trace(*reading, space, bool(has_aux))
+                break
+            except (TypeError, ValueError, LookupError, AttributeError) as error:
+                errors.append(error)
+        else:
+            raise errors[0]
         # Only traced data can be differentiated.
         self.point = (is_traced(point) and point.with_derivative(_data_gradient)) or point
 
@@ -68,6 +84,29 @@ class Density(Module):
     def frozen(self) -> Self:
         """The same density, with no gradient flowing to its data."""
         return jax.tree.map(constant, self)
+
+    def nudged(self) -> Self | None:
+        """With its float32 data moved by one step of floating point, to show what rounding them may have done.
+
+        None with x64 on, where nothing was rounded unasked. Numbers of few digits, such as counts, are exact and stay.
+        """
+        if jax.enable_x64.value or self.calls_host or not any(leaf.dtype == np.float32 for leaf in self.point.data):
+            return None
+
+        def nudge(leaf: AnyArray) -> AnyArray:
+            if leaf.dtype != np.float32:
+                return leaf
+            bits = constant(leaf if is_traced(leaf) else np.asarray(leaf)).view(np.uint32)
+            return (bits ^ (bits % 256 != 0).astype(np.uint32)).view(np.float32)
+
+        return replace(self, point=jax.tree.map(nudge, self.point))
+
+    def data_blur(self, u: Float[Array, "n p"], log_target: Float[Array, "n"], log_weights: Float[Array, "n"]) -> Any:
+        """About how many nats the rounding of its data moves the log density at these weighted draws."""
+        if (nudged := self.nudged()) is None:
+            return 0.0
+        u, log_target, log_weights = (constant(rows[:NUDGED_DRAWS]) for rows in (u, log_target, log_weights))
+        return mean_change(log_weights, log_target, nudged.frozen().map(nudged.frozen().point, u)[0])
 
     def differentiated(self, requested: bool | None) -> tuple[Self, bool]:
         """The density to use under the option `gradient`, and whether to take its gradients."""
@@ -124,9 +163,7 @@ def _evaluate(u: Float[Array, "p"], fn: Callable, args: tuple, space: Space, has
         shapes = space.layout.treedef.unflatten(space.layout.shapes)
         error.add_note(f"mpmc_jax called logdensity_fn with one position of shape {shapes}")
         raise
-    if has_aux and (not isinstance(value, tuple | list) or len(value) != 2):
-        raise TypeError(f"with has_aux=True, logdensity_fn must return (value, aux); got {type(value).__name__}")
-    value, aux = value if has_aux else (value, None)
+    value, aux = value_and_aux(value) if has_aux else (value, None)
     return _as_scalar(value).astype(u.dtype) + log_jacobian, jax.tree.map(jnp.asarray, aux)
 
 
@@ -191,9 +228,9 @@ def with_gradient(density: Density, u: Float[Array, "n p"], log_weights: Float[A
     The derivative is taken in a second pass, which moves draws of zero weight to a good point: a zero cotangent
     times the NaN gradient outside the support would be NaN.
     """
-    data, rest = eqx.partition(density, eqx.is_inexact_array)
-    if not jax.tree.leaves(data):
+    if not jax.tree.leaves(eqx.filter(density, eqx.is_inexact_array)):
         return log_weights
+    data, rest = eqx.partition(density, eqx.is_array)  # integers too: a rule must not close over what is traced
 
     @jax.custom_jvp
     def attach(data: Density, u: Array, log_weights: Array) -> Array:

@@ -13,9 +13,10 @@ from jaxtyping import Array, Float, PyTree
 
 from .._base.arrays import Points, Vector
 from .._base.devices import at_once, gathered, original_errors, over_devices
-from .._base.inputs import as_count
-from .blackbox import Blackbox, on_host
-from .density import Density, check_gradient, check_target
+from .._base.inputs import as_count, is_array_like
+from .._base.modules import replace
+from .blackbox import Blackbox, blame, on_host
+from .density import Density, check_target
 from .space import Space
 
 # The sizes at which a target is compiled. Any number of points is then a few calls, with under 32 points of padding.
@@ -28,7 +29,12 @@ class Compiled:
 
     def __init__(self, density: Density, gradient: bool | None, mesh: Mesh | None):
         density, self.has_gradient = density.differentiated(gradient)
-        self.calls_host, self._skips_nan, self.mesh = density.calls_host, density.is_blackbox, mesh
+        self._density, self.calls_host, self._skips_nan, self.mesh = (
+            density,
+            density.calls_host,
+            density.is_blackbox,
+            mesh,
+        )
         leaves, self._structure = jax.tree.flatten(density)  # once, and not in each of a thousand calls
         self._leaves = jax.device_put(leaves) if mesh is None else leaves
         sizes = _CPU_SIZES if mesh is None and jax.default_backend() == "cpu" else _DEVICE_SIZES
@@ -41,15 +47,40 @@ class Compiled:
         both = self._in_batches(_gradients, u, self._sizes[-1:])
         return both[:, 0], both[:, 1:]
 
+    def nudged(self) -> "Compiled | None":
+        """See `Density.nudged`. It runs the same compiled program."""
+        density = self._density.nudged()
+        return None if density is None else replace(self, _leaves=jax.tree.leaves(density))
+
     def _in_batches(self, program: Callable, u: Points, sizes: list[int]) -> Any:
+        with original_errors():
+            try:
+                return self._run(program, u, sizes)
+            except (ValueError, RuntimeError) as error:
+                if not self.calls_host:
+                    raise
+                while len(u) > 1:  # halve the points until one is to blame
+                    halves = np.array_split(u, 2)
+                    u = halves[0] if self._raises(program, halves[0]) else halves[1]
+                if self._raises(program, u):
+                    blame(error, jax.device_get(self._density.space).position(u[0].astype(float)))
+                raise
+
+    def _raises(self, program: Callable, u: Points) -> bool:
+        try:
+            self._run(program, u, self._sizes[-1:])
+        except (ValueError, RuntimeError):
+            return True
+        return False
+
+    def _run(self, program: Callable, u: Points, sizes: list[int]) -> Any:
         parts, start, n = [], 0, len(u)
         u = np.concatenate([u, np.tile(np.nan * u[0] if self._skips_nan else u[0], (-n % sizes[-1], 1))])
-        with original_errors():
-            while start < n:
-                size = next(size for size in sizes if size <= len(u) - start)
-                rows, start = u[start : start + size], start + size
-                parts.append(at_once(program, self.mesh, self._leaves, rows, self._structure, self.mesh))
-            return jax.tree.map(lambda *leaves: np.concatenate(list(map(np.asarray, leaves)))[:n], *parts)
+        while start < n:
+            size = next(size for size in sizes if size <= len(u) - start)
+            batch, start = u[start : start + size], start + size
+            parts.append(at_once(program, self.mesh, self._leaves, batch, self._structure, self.mesh))
+        return jax.tree.map(lambda *leaves: np.concatenate(list(map(np.asarray, leaves)))[:n], *parts)
 
 
 class Direct:
@@ -57,19 +88,42 @@ class Direct:
 
     has_gradient, calls_host, mesh = False, True, None
 
-    def __init__(self, box: Blackbox, args: Any, space: Space, gradient: bool | None, batch_size: int | None):
+    def __init__(self, box: Blackbox, args: Any, space: Space, batch_size: int | None, has_aux: bool):
         check_target(box, args)
-        check_gradient(gradient, available=False)
-        self._box, self._args, self._space = box, on_host(args), space
+        self._box, self._args, self._space, self._has_aux = box, on_host(args), space, bool(has_aux)
         self._batch_size = None if batch_size is None else as_count(batch_size, "batch_size")
+        self._blank: PyTree = None  # the aux of a point with no density
 
     def values(self, u: Points) -> tuple[Vector, PyTree]:
         x, log_jacobian = self._space.constrain(u)
-        values, (finite,) = np.full(len(u), np.nan), np.isfinite(x).all(1).nonzero()
+        values, aux, (finite,) = np.full(len(u), np.nan), [], np.isfinite(x).all(1).nonzero()
         for start in range(0, len(finite), size := self._batch_size or len(u)):
             rows = finite[start : start + size]
-            values[rows] = self._box.evaluate(self._space.layout.unflatten(x[rows]), self._args)
-        return values + log_jacobian, None
+            values[rows], more = self._box.evaluate(self._space.layout.unflatten(x[rows]), self._args, self._has_aux)
+            aux += more
+        alive = (
+            {row: one for row, one in zip(finite, aux, strict=True) if np.isfinite(values[row])}
+            if self._has_aux
+            else {}
+        )
+        return values + log_jacobian, self._stacked(alive, len(u))
+
+    def nudged(self) -> None:
+        """Its data were never rounded."""
+
+    def _stacked(self, aux: dict[int, PyTree], n: int) -> PyTree:
+        def blank(leaf: Any) -> np.ndarray:
+            return np.full_like(leaf, np.nan) if np.asarray(leaf).dtype.kind in "fc" else np.zeros_like(leaf)
+
+        if aux:
+            self._blank = jax.tree.map(blank, next(iter(aux.values())), is_leaf=is_array_like)
+        try:
+            rows = (aux.get(row, self._blank) for row in range(n))
+            return jax.tree.map(lambda _, *leaves: np.stack(leaves), self._blank, *rows)
+        except ValueError as error:
+            raise ValueError(
+                f"a black box's aux must have the same structure and shapes at every point: {error}"
+            ) from None
 
 
 Target = Compiled | Direct

@@ -5,15 +5,17 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from .._base.arrays import AnyArray, assigned, cond, diagonal, matmul, namespace, solve_lower, triangular, while_loop
-from .climb import Terrain
+from .._weights.status import CLIFF
+from .climb import Terrain, off_cliffs
 
 _NEWTON_ROUNDS = 30
-_UNDAMPED_ROUNDS = 3
+_UNDAMPED_ROUNDS = 4
 _STEP_FAN = (8.0, 2.0, 1.0, 0.5, 0.2, 0.05, 0.01, 0.001)
 _WAYPOINTS = (0.13, 0.41, 0.73)  # uneven, so that a regular grid of modes cannot hide its valleys
+_NEARBY = 100  # a point is not tried for a basin beyond this many times the squared distance that its height suggests
 _MAX_FAILURES = 3  # where the density rises for ever, as down the neck of a funnel, every point would fail in turn
 
 
@@ -23,11 +25,15 @@ class Modes(NamedTuple):
     points: Float[AnyArray, "K p"]
     heights: Float[AnyArray, "K"]  # log densities
     factors: Float[AnyArray, "K p p"]  # Cholesky factors of Laplace's approximations
+    visits: Int[AnyArray, "K"]  # the climbs that ended there
 
     @property
     def log_masses(self) -> Float[AnyArray, "K"]:
         log_volumes = namespace(self.factors).log(diagonal(self.factors)).sum(1)
         return self.heights + log_volumes + self.points.shape[1] / 2 * math.log(2 * math.pi)
+
+    def at(self, which: Any) -> "Modes":
+        return Modes(*(column[which] for column in self))
 
     def squared_distances(self, u: Float[AnyArray, "n p"]) -> Float[AnyArray, "K n"]:
         return (solve_lower(self.factors, u.T[None] - self.points[:, :, None]) ** 2).sum(1)
@@ -51,19 +57,29 @@ def add_modes(
         modes, heights, failures = carry
         best, held = heights.argmax(), xp.isfinite(modes.heights)
         point, height, axes, converged = _polish(terrain, ends[best], width)
-        mode = Modes(point[None], height[None], triangular(axes)[None])
+        mode = Modes(point[None], height[None], triangular(axes)[None], xp.zeros(1, np.int32))
+        distances, waiting = mode.squared_distances(ends)[0], xp.isfinite(heights)
+        doubtful = waiting & ~(distances < 1) & ~(distances > _NEARBY * (len(point) + height - heights))
+        arrived = _same_basin(terrain, point, height, ends, xp.where(doubtful, heights, -np.inf)) & doubtful
+        arrived = assigned(arrived | (waiting & (distances < 1)), best, True)
         apart = xp.maximum(modes.squared_distances(mode.points)[:, 0], mode.squared_distances(modes.points)[0])
-        new = (converged | ~held.any()) & xp.isfinite(mode.log_masses[0]) & ~(held & (apart < 1)).any()
-        more = jax.tree.map(lambda old, one: xp.concatenate([old, one])[-capacity:], modes, mode)
-        heights = xp.where(_same_basin(terrain, point, height, ends, heights), -np.inf, heights)
-        return cond(new, lambda: more, lambda: modes), assigned(heights, best, -np.inf), failures + ~converged
+        same, visits = held & (apart < 1), arrived.sum(dtype=np.int32)
+        new = (converged | ~held.any()) & xp.isfinite(mode.log_masses[0]) & ~same.any()
+        more = jax.tree.map(
+            lambda old, one: xp.concatenate([old, one])[-capacity:], modes, mode._replace(visits=visits[None])
+        )
+        modes = cond(new, lambda: more, lambda: modes._replace(visits=modes.visits + visits * same))
+        return modes, xp.where(arrived, -np.inf, heights), failures + ~converged
 
     def unfinished(carry: tuple[Modes, AnyArray, Any]) -> Bool[AnyArray, ""]:
         modes, heights, failures = carry
         return (xp.isfinite(modes.heights).sum() < capacity) & xp.isfinite(heights).any() & (failures < _MAX_FAILURES)
 
-    explained = (xp.isfinite(known.heights)[:, None] & (known.squared_distances(ends) < 1)).any(0)
-    return while_loop(xp, unfinished, add_highest, (known, xp.where(explained, -np.inf, heights), np.int32(0)))[0]
+    above_floor = xp.isfinite(heights) & (heights >= xp.concatenate([known.heights, heights]).max() - CLIFF)
+    within = xp.isfinite(known.heights)[:, None] & above_floor[None] & (known.squared_distances(ends) < 1)
+    known = known._replace(visits=known.visits + within.sum(1, dtype=np.int32))
+    start = known, xp.where(above_floor & ~within.any(0), heights, -np.inf), np.int32(0)
+    return while_loop(xp, unfinished, add_highest, start)[0]
 
 
 def _polish(terrain: Terrain, point: Float[AnyArray, "p"], width: Float[AnyArray, "p"]) -> tuple[AnyArray, ...]:
@@ -78,7 +94,7 @@ def _polish(terrain: Terrain, point: Float[AnyArray, "p"], width: Float[AnyArray
     def advance(carry: tuple) -> tuple:
         point, height, axes, _, _, done = carry
         value, slope = terrain.slopes(point[None] + xp.concatenate([xp.zeros((1, p), dtype), axes.T, -axes.T]), axes)
-        scales, eigenvalues, eigenvectors = _decompose(_secant_curvature(value, slope))
+        scales, eigenvalues, eigenvectors = _decompose(_secant_curvature(off_cliffs(value, value[0]), slope))
         newton = matmul(axes, matmul(eigenvectors, matmul(slope[0] / scales, eigenvectors) / eigenvalues) / scales)
         trials = point[None] + np.array(_STEP_FAN, dtype)[:, None] * newton[None]
         heights = terrain.values(trials)

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._base.arrays import AnyArray
+from .._base.arrays import AnyArray, namespace
 from .._base.inputs import as_array, as_floats, float_dtype, is_array_like, is_traced
 from .._base.modules import Module
 from .bounds import Bounds
+from .skew import Skew
 
 
 class Layout(Module):
@@ -68,7 +69,10 @@ class Layout(Module):
             if leaf is None and missing is None:
                 raise TypeError(f"{name} must be a number or be shaped like position; got None")
             try:
-                parts.append(np.broadcast_to(np.asarray(missing if leaf is None else leaf, float), shape).ravel())
+                given = jax.tree.map(
+                    lambda item: missing if item is None else item, [leaf], is_leaf=lambda item: item is None
+                )
+                parts.append(np.broadcast_to(np.asarray(given[0], float), shape).ravel())
             except (TypeError, ValueError):
                 raise ValueError(
                     f"{name} must be a number or have position's shape {shape}; got {leaf!r:.80}"
@@ -106,27 +110,55 @@ def leaf_name(path: tuple, default: str = "x") -> str:
 
 
 class Space(Module):
-    """A layout, with bounds where there are any. Its methods take one point or, on the host, many."""
+    """A layout, with any bounds and fixed coordinates. Its methods take one point or, on the host, many.
+
+    A point x is flat and in the user's coordinates. A point u, like the bounds, has only the coordinates that are free.
+    """
 
     layout: Layout
     bounds: Bounds | None = None
+    fixed: Float[AnyArray, "p"] | None = None  # the values of the coordinates that are not free
+    free: tuple[int, ...] | None = eqx.field(static=True, default=None)  # None for all
+    skew: Skew | None = None  # which `sample` may put between u and the bounds
 
-    def constrain(self, u: Float[AnyArray, "*n p"]) -> tuple[Float[AnyArray, "*n p"], Float[AnyArray, "*n"]]:
-        """The flat point in the user's coordinates, and the log Jacobian."""
-        if self.bounds is None:
-            return u, np.zeros(u.shape[:-1], u.dtype)
-        x, log_slope = self.bounds.constrain(u)
+    @property
+    def dim(self) -> int:
+        return self.layout.size if self.free is None else len(self.free)
+
+    def free_part(self, x: Float[AnyArray, "*n p"]) -> Float[AnyArray, "*n dim"]:
+        return x if self.free is None else x[..., np.array(self.free)]
+
+    def constrain(self, u: Float[AnyArray, "*n dim"]) -> tuple[Float[AnyArray, "*n p"], Float[AnyArray, "*n"]]:
+        """The point x, and the log Jacobian."""
+        x, log_slope = (u, np.zeros(u.shape, u.dtype)) if self.skew is None else self.skew.apply(u)
+        if self.bounds is not None:
+            x, own = self.bounds.constrain(x)
+            log_slope = log_slope + own
+        if self.free is not None:
+            free = np.isin(np.arange(self.layout.size), self.free)
+            x = namespace(x, self.fixed).where(free, x[..., np.cumsum(free) - 1], self.fixed)
         return x, log_slope.sum(-1)
 
-    def unconstrain(self, x: Float[AnyArray, "*n p"]) -> Float[AnyArray, "*n p"]:
-        return x if self.bounds is None else self.bounds.unconstrain(x)
+    def unconstrain(self, x: Float[AnyArray, "*n p"]) -> Float[AnyArray, "*n dim"]:
+        u = self.free_part(x) if self.bounds is None else self.bounds.unconstrain(self.free_part(x))
+        return u if self.skew is None else self.skew.undo(u)
+
+    def circles(self) -> dict[int, tuple[float, float]]:
+        """The two ends of each periodic coordinate, by its place in x."""
+        if self.bounds is None:
+            return {}
+        columns = (
+            np.asarray(column).tolist() for column in (self.bounds.periodic, self.bounds.lower, self.bounds.upper)
+        )
+        rows = zip(self.free or range(self.layout.size), *columns, strict=True)
+        return {place: (lower, upper) for place, periodic, lower, upper in rows if periodic}
 
     def position(self, u: Float[Array, "p"]) -> PyTree:
         return self.layout.unflatten(self.constrain(u)[0])
 
 
 class SiteSpace(Space):
-    """The layout of a model's sites. Only the model knows their map to the mixture's coordinates."""
+    """The layout of a model's sites, with bounds only to mark its angles. Only the model knows the map from u."""
 
     def constrain(self, u: Any) -> NoReturn:
         self.refuse()

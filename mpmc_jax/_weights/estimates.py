@@ -64,3 +64,9 @@ def tempering_exponent(log_weights: Vector, fraction: Scalar | float) -> Scalar:
     zero = xp.zeros((), log_weights.dtype)
     low, _ = repeat(xp, 14, bisect, (zero - 80, zero))
     return xp.where(enough(zero), 1, xp.exp(low))
+
+
+def mean_change(log_weights: Vector, before: Vector, after: Vector) -> Scalar:
+    """The weighted mean distance between two log densities, where both are finite."""
+    xp, change = namespace(log_weights, after), abs(after - before)
+    return xp.where(xp.isfinite(change) & xp.isfinite(log_weights), normalised(log_weights) * change, 0).sum()

@@ -5,6 +5,11 @@ from typing import Any
 
 MIN_ESS = 50  # below this, the error bars are themselves too noisy to mean much
 MAX_ROUNDING = 0.01  # of the log density, in nats
+MAX_DATA_BLUR = (
+    0.05  # the same, for a whole step of floating point in all the data, which is over three times a typical one
+)
+CLIFF = 1e8  # nats. A log density this far below the rest is a stand-in for −inf, as in `return -1e10`
+USE_FLOAT64 = 'Turn on float64: call jax.config.update("jax_enable_x64", True) first, and pass float64 inputs.'
 
 
 class Status(enum.IntEnum):
@@ -23,6 +28,8 @@ class Status(enum.IntEnum):
     MISSED_MASS = 10
     UNCHECKED = 11
     NOISY_DENSITY = 12
+    TOO_MANY_MODES = 13
+    UNFINISHED_SEARCH = 14
 
 
 class StopReason(enum.IntEnum):
@@ -51,11 +58,11 @@ MESSAGES = {
         "Fix the overflow or singularity there, or exclude it with bounds."
     ),
     Status.ZERO_DENSITY: (
-        "The log density was -inf or NaN at every point drawn, so there is no estimate. "
+        "The log density was -inf or NaN at every point drawn, or a flat floor, so there is no estimate. "
         "Check that it is finite at the start, and start inside its support."
     ),
     Status.COARSE_PRECISION: (
-        "The precision of {dtype} is too coarse for this target: rounding blurs its log density or its coordinates. "
+        "The precision of {dtype} is too coarse for this target: rounding blurs its log density, coordinates or data. "
         "{precision_remedy}"
     ),
     Status.UNRESOLVED_BOUND: (
@@ -83,26 +90,37 @@ MESSAGES = {
         "is right if that is an unbiased estimate of the density. Otherwise noise of sd s adds s²/2 to the log "
         "evidence. Fix the function's random seed, or reduce its noise."
     ),
+    Status.TOO_MANY_MODES: (
+        "The target has more modes than the mixture can hold, so the evidence is only a share of the whole. If they "
+        "come from a symmetry, such as label switching or sign flips, break it with an ordering or with bounds, and "
+        "add the log of the number of copies. Otherwise use nested sampling."
+    ),
+    Status.UNFINISHED_SEARCH: (
+        "The search for modes ended while its starts were still reaching new optima, so the best may not have been "
+        "found. Raise {limit}, narrow scale or bounds, or pass points near the peak as initial."
+    ),
     Status.UNCHECKED: "Sampling stopped before the search for missed mass was finished. {budget_remedy}",
 }
 
 
 def explain(status: Status, stop: StopReason, dtype: str, **facts: Any) -> str:
     """The cause and the remedy in words."""
+    facts["limit"] = limit = "max_seconds" if stop == StopReason.MAX_SECONDS else "max_evaluations"
     if stop in (StopReason.NUM_STEPS, StopReason.SETTLED):
         budget = "Draw more, adapt for longer, or start from a better mixture, such as laplace gives."
         tails = "Use a StudentTMixture with a small nu or a wide defensive mixture, or let sample choose."
     else:
-        limit = "max_seconds" if stop == StopReason.MAX_SECONDS else "max_evaluations"
         budget = f"Raise {limit}, or reparameterise the target to be closer to a Gaussian."
         tails = f"Check that the target is proper. {budget}"
     precision = "Subtract a constant from the log density, and centre the coordinates."
     if dtype == "float32":
-        precision = 'Turn on float64: call jax.config.update("jax_enable_x64", True) first, and pass float64 inputs.'
+        precision = USE_FLOAT64
     limit = f"the limit of {facts['pareto_limit']:.2f}"
     rising = f"within {limit}, but the weights keep rising at the proposal's edge"
     facts["tail_sign"] = f"above {limit}" if facts["pareto_k"] > facts["pareto_limit"] else rising
     text = MESSAGES[status]
+    if status == Status.ZERO_DENSITY and dtype == "float32":
+        text += f" Data beyond the range of float32 can cause this too. {USE_FLOAT64}"
     if facts["num_nan"]:
         text += " The log density was NaN at {num_nan:,} points, such as {nan_point}; they count as zero density."
     return text.format(dtype=dtype, budget_remedy=budget, tail_remedy=tails, precision_remedy=precision, **facts)

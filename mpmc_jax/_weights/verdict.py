@@ -13,6 +13,7 @@ from .estimates import normalised
 from .status import MAX_ROUNDING, MIN_ESS, Status
 from .tally import Tally, relative_weights
 
+_LEVEL = 3  # times the mean weight. If none is larger, the tail is too low to matter, whatever its shape
 _MIN_TAIL = 5
 _MIN_EDGE, _EDGE_SPAN = 16, 8  # the outermost draws, and how many times as many the shell inside them ends at
 
@@ -26,7 +27,7 @@ def diagnose(log_weights: Vector, log_density: Vector, findings: dict[Status, An
     own = {
         Status.ZERO_DENSITY: fixed.total == 0,
         Status.COARSE_PRECISION: rounding > MAX_ROUNDING,
-        Status.HEAVY_TAILS: (k > pareto_k_limit(n)) & (n > MIN_ESS),
+        Status.HEAVY_TAILS: (k > pareto_k_limit(n)) & (n > MIN_ESS) & (fixed.total * _LEVEL < n),
         Status.LOW_ESS: ~(fixed.ess >= MIN_ESS),
     }
     for code, found in (findings or {}).items():
@@ -95,6 +96,16 @@ def pareto_k(log_weights: Vector, resolution: Scalar | float = 0.0) -> Scalar:
     mostly_ties = (2 * count < size) & (-cutoff <= 4 * resolution)
     k = xp.where(mostly_ties | ((count < _MIN_TAIL) & xp.isfinite(cutoff)), 0, k)
     return xp.where(xp.isnan(k), np.inf, k)
+
+
+def unseen_tail(log_weights: Vector, k: Scalar) -> Scalar:
+    """The share of the mass that a Pareto tail holds beyond the largest draw, over what an average draw would.
+
+    Above k = 1/2 the weights' own variance understates the error of log Z by about this much.
+    """
+    xp = namespace(log_weights)
+    excess = normalised(constant(log_weights)).max() - 1 / len(log_weights)
+    return xp.where((k > 0.5) & xp.isfinite(k), excess * k / xp.maximum(1 - k, 0.1), 0)
 
 
 def grows_at_edge(log_weights: Vector, log_q: Vector) -> Bool[Array, ""]:

@@ -147,3 +147,81 @@ def test_what_cannot_be_sampled_is_refused_by_name():
         mpmc.sample_numpyro(0, with_site(dist.Normal()), bounds=(0, 1))
     with pytest.raises(ValueError, match="without 'culprit'"):
         mpmc.sample_numpyro(0, with_site(dist.Normal()), initial={"x": np.zeros(5)})
+
+
+def tempered():
+    with numpyro.handlers.scale(scale=3.0):
+        numpyro.sample("rate", dist.Gamma(2.0, 1.0))
+
+
+def scoped():
+    with numpyro.handlers.scope(prefix="outer"), numpyro.handlers.scope(prefix="inner"):
+        numpyro.sample("share", dist.Beta(2.0, 5.0))
+
+
+def ragged():
+    present = np.array([True, False, True])
+    with numpyro.plate("groups", 3), numpyro.handlers.mask(mask=present):
+        numpyro.sample("n", dist.Poisson(numpyro.sample("rate", dist.Exponential(1.0))), obs=np.array([1, 0, 2]))
+        numpyro.sample("unused", dist.Uniform(0, 5))
+
+
+def flat_by_mask():
+    numpyro.sample("y", dist.LogNormal(jnp.log(numpyro.sample("x", dist.Exponential(1.0).mask(False)))), obs=1.0)
+
+
+def partly_observed():
+    rate = numpyro.sample("rate", dist.Gamma(2.0, 1.0))
+    with numpyro.plate("rows", 3):
+        numpyro.sample("wait", dist.Exponential(rate), obs=np.array([0.5, 9, 1.5]), obs_mask=np.array([1, 0, 1], bool))
+
+
+def partly_observed_coins():
+    chance = numpyro.sample("chance", dist.Beta(1.0, 1.0))
+    with numpyro.plate("rows", 3):
+        numpyro.sample("heads", dist.Bernoulli(chance), obs=np.array([1, 0, 1]), obs_mask=np.array([1, 0, 1], bool))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("model", "evidence"),
+    [
+        *((tempered, 6 / 3**4), (scoped, 1), (ragged, 1 / 4 / 8), (flat_by_mask, math.exp(0.5))),
+        *((partly_observed, 6 / 3**4), (partly_observed_coins, 1 / 3)),
+    ],
+)
+def test_handlers_leave_the_evidence_right(model, evidence):
+    result = mpmc.sample_numpyro(0, model, target_ess=4000)
+    assert_evidence(result, math.log(evidence))
+    if model in (tempered, scoped):
+        sites = jax.tree.map(lambda leaf: leaf[0], result.samples)
+        assert result.log_density[0] == pytest.approx(numpyro.infer.util.log_density(model, (), {}, sites)[0])
+
+
+@pytest.mark.parametrize(
+    "noise", [lambda: jax.random.normal(numpyro.prng_key()), np.random.default_rng(0).normal, lambda: np.random.rand(2)]
+)
+def test_a_model_that_draws_random_numbers_itself_is_refused(noise):
+    with pytest.raises(ValueError, match="draws random numbers itself"):
+        mpmc.sample_numpyro(
+            0, lambda: numpyro.sample("y", dist.Normal(numpyro.sample("x", dist.Normal())), obs=noise())
+        )
+
+
+def test_a_param_may_start_at_random():
+    _NumPyroModel(lambda: numpyro.sample("x", dist.Normal(numpyro.param("centre", jax.random.normal))), (), {})
+
+
+def test_a_latent_with_point_masses_is_refused_by_name():
+    with pytest.raises(ValueError, match="'rain' has point masses"):
+        mpmc.sample_numpyro(0, lambda: numpyro.sample("rain", dist.HurdleGamma(0.3, 2.0, 1.0).expand([2])))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("warm", [{"x": np.linspace(58, 62, 300)}, mpmc.GaussianMixture([1], [[60]], [[[1]]])])
+def test_a_warm_start_in_one_mode_does_not_narrow_the_search(warm):
+    def model():
+        numpyro.sample("y", dist.Normal(jnp.abs(numpyro.sample("x", dist.Normal(40, 50))), 1), obs=60.0)
+
+    exact = np.log(stats.norm.pdf([60, -60], 40, math.hypot(50, 1)).sum())
+    assert_evidence(mpmc.sample_numpyro(0, model, initial=warm), exact)

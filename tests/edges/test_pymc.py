@@ -125,3 +125,38 @@ def test_it_runs_in_float64_and_changes_no_setting_when_x64_is_off(monkeypatch):
     monkeypatch.delenv("JAX_ENABLE_X64", raising=False)
     done = subprocess.run([sys.executable, "-c", FRESH_PROCESS], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+
+
+def test_an_angle_gets_a_circular_summary(result):
+    summary = result.summary().to_dict()
+    assert abs(math.sin((summary["mean"]["angle"] - 3.1) / 2)) < 2 * summary["mcse"]["angle"] < 0.01
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda name: pm.Censored(name, pm.Gamma.dist(2, 1), lower=None, upper=3),
+        lambda name: pm.HurdleLogNormal(name, psi=0.5, mu=0, sigma=1),
+        lambda name: pm.Mixture(name, [0.5, 0.5], [pm.Censored.dist(pm.Normal.dist(), 0, None), pm.Normal.dist()]),
+        lambda name: pm.CustomDist(name, dist=lambda size: pm.math.clip(pm.Normal.dist(size=size), 0, 1)),
+    ],
+)
+def test_a_latent_with_point_masses_is_refused_by_name(make):
+    with pm.Model() as model:
+        make("culprit")
+    with pytest.raises(ValueError, match="'culprit' has point masses"):
+        mpmc.sample_pymc(0, model)
+
+
+def test_censored_data_and_an_overflow_far_in_a_tail_are_no_trouble():
+    with pm.Model() as model:
+        pm.LKJCholeskyCov("cov", n=2, eta=3, sd_dist=pm.HalfNormal.dist(2, shape=2))
+        pm.Censored("reading", pm.Normal.dist(pm.Normal("level")), lower=None, upper=1, observed=1)
+    assert_evidence(mpmc.sample_pymc(0, model), stats.norm.logsf(1, 0, math.sqrt(2)))
+
+
+def test_a_warm_start_in_one_mode_does_not_narrow_the_search():
+    with pm.Model() as model:
+        pm.Normal("y", abs(pm.Normal("x", 0, 50)), 1, observed=60.0)
+    exact = math.log(2) + stats.norm.logpdf(60, 0, math.hypot(50, 1))
+    assert_evidence(mpmc.sample_pymc(0, model, initial={"x": np.linspace(58, 62, 300)}), exact)

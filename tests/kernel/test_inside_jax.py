@@ -39,7 +39,7 @@ def test_a_thousand_datasets_take_one_call_and_one_trace():
     assert traced[0] == traced[1] < 10
     shape = 2 + counts.sum(1)
     scores = (results.log_evidence - (jax.scipy.special.gammaln(shape) - shape * math.log(9))) / results.log_evidence_se
-    assert results.reliable.mean() > 0.9  # Pareto k is noisy at this N, so some false alarms are expected
+    assert results.reliable.mean() >= 0.95
     assert abs(np.mean(abs(scores) < 2) - 0.954) < 4 * math.sqrt(0.954 * 0.046 / size)
 
 

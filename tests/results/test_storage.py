@@ -5,6 +5,7 @@ import os
 import signal
 import subprocess
 import sys
+import zipfile
 from typing import NamedTuple
 
 import equinox as eqx
@@ -239,3 +240,23 @@ def test_a_kill_during_a_save_leaves_the_last_file(path):
     mpmc.save(path, gaussian())
     assert subprocess.run([sys.executable, "-c", KILLED_WHILE_SAVING, path]).returncode == -signal.SIGKILL
     assert_same(mpmc.load(path), gaussian())
+
+
+def test_damage_to_an_arrays_header_is_refused(path):
+    mpmc.save(path, mpmc.DiagonalGaussianMixture([1.0], np.arange(4000.0)[None], np.ones((1, 4000))))
+    whole = path.read_bytes()
+    header = whole.index(b"\x93NUMPY", whole.index(b"mu.npy"))
+    for place, byte in [(header + 8, whole[header + 8] ^ 4), (whole.index(b"4000", header), ord("3"))]:
+        path.write_bytes(whole[:place] + bytes([byte]) + whole[place + 1 :])
+        with pytest.raises(ValueError, match="truncated or damaged"):
+            mpmc.load(path)
+
+
+def test_members_that_the_manifest_does_not_name_are_never_read(path, monkeypatch):
+    write(path, gaussian(), {"work": np.zeros(9)})
+    with zipfile.ZipFile(path, "a", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("stowaway.npy", bytes(2**24))
+    opened, original = [], zipfile.ZipFile.open
+    monkeypatch.setattr(zipfile.ZipFile, "open", lambda own, name, *a: opened.append(name) or original(own, name, *a))
+    assert_same(mpmc.load(path), gaussian())
+    assert sorted(opened) == [f"{MANIFEST}.npy", "object.alpha.npy", "object.chol.npy", "object.mu.npy"]

@@ -3,6 +3,7 @@
 import math
 import time
 
+import numpy as np
 import pytest
 
 from mpmc_jax._sample import decisions
@@ -16,17 +17,37 @@ def rounds(*efficiencies, draws=2000):
 
 
 def test_one_mode_is_searched_up_to_the_floor_and_no_further():
-    each = 10
-    wanted = decisions.starts_wanted(modes=1, starts=32, fruitless=0, evaluations=32 * each)
-    assert (32 + wanted) * each == pytest.approx(decisions.SEARCH_FLOOR, abs=each)
-    assert decisions.starts_wanted(1, 32 + wanted, wanted, (32 + wanted) * each) == 0
-    assert decisions.starts_wanted(1, 32, 0, 100 * decisions.SEARCH_FLOOR) == 0
+    def wanted(starts, each):
+        return decisions.starts_wanted(1, np.array([starts]), starts, starts - 1, starts * each)
+
+    assert (32 + wanted(32, 10)) * 10 == pytest.approx(decisions.SEARCH_FLOOR, abs=10)
+    assert wanted(32 + wanted(32, 10), 10) == 0
+    assert wanted(32, decisions.SEARCH_FLOOR) == 0
+    assert 32 + wanted(32, 1) == decisions.MOST_IDLE_STARTS
 
 
 def test_more_modes_ask_for_more_fruitless_starts_whatever_they_cost():
-    wanted = [decisions.starts_wanted(modes, 64, 0, 10**6) for modes in (2, 10, 50)]
+    wanted = [decisions.starts_wanted(modes, np.full(modes, 4), 64, 0, 10**6) for modes in (2, 10, 50)]
     assert 0 < wanted[0] < wanted[1] < wanted[2]
-    assert decisions.starts_wanted(10, 64 + wanted[1], wanted[1], 10**6) == 0
+    assert decisions.starts_wanted(10, np.full(10, 4), 64 + wanted[1], wanted[1], 10**6) == 0
+
+
+def test_the_search_goes_on_while_starts_end_alone_at_poor_optima():
+    rugged, straggler = np.array([50] + [1] * 50), np.array([99, 1])
+    assert decisions.starts_wanted(1, rugged, 100, 99, 10**6) > 1000
+    assert decisions.starts_wanted(1, straggler, 100, 99, 10**6) == 0
+    assert decisions.search_is_unfinished(rugged) and not decisions.search_is_unfinished(straggler)
+
+
+def test_modes_crowd_only_if_those_left_out_hold_mass():
+    assert decisions.is_crowded(np.zeros(300))
+    assert not decisions.is_crowded(-np.arange(300.0)) and not decisions.is_crowded(np.zeros(100))
+
+
+def test_skew_is_taken_out_only_where_many_coordinates_have_it():
+    assert decisions.skew_is_worthwhile(np.full(10, -1.0))
+    assert not decisions.skew_is_worthwhile(np.array([5.0, -5, 0, 0]))
+    assert not decisions.skew_is_worthwhile(np.full(10, 0.1))
 
 
 def test_rounds_grow_with_the_dimension_and_the_work_and_shrink_with_the_budget():
@@ -39,8 +60,9 @@ def test_rounds_grow_with_the_dimension_and_the_work_and_shrink_with_the_budget(
 @pytest.mark.parametrize(
     ("efficiency", "drawn", "target_ess", "enough"),
     [
-        (0.9, 2000, 10_000, True),  # even a perfect fit would save less than a round
-        (0.9, 2000, 1_000_000, False),  # but not of so long a final draw
+        (0.8, 2000, 10_000, True),  # even a perfect fit would save less than a round
+        (0.8, 2000, 1_000_000, False),  # but not of so long a final draw
+        (0.9, 2000, 10**9, True),  # nothing is left to gain
         (0.5, 2000, 10_000, False),
         (0.5, 100_000, 10_000, True),  # the fit has cost more than it could still save
         (0.01, 100_000, 10, False),  # an ESS of 20 says nothing

@@ -4,6 +4,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from sample_cases import assert_solved, sample_shape
@@ -91,3 +93,42 @@ def test_another_problem_is_refused_and_the_file_is_kept(tmp_path):
     mpmc.save(path, mpmc.load(path))
     with pytest.raises(ValueError, match="came from save"):
         sample_shape("gaussian", 0, 0, 1, 1, checkpoint=path)
+
+
+def test_home_is_expanded_and_the_files_mode_is_kept(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    first = sample_shape("kink", target_ess=500, checkpoint="~/run.npz")
+    (tmp_path / "run.npz").chmod(0o640)
+    longer = sample_shape("kink", key=1, target_ess=3000, checkpoint="~/run.npz")
+    np.testing.assert_array_equal(longer.samples[: len(first.samples)], first.samples)
+    assert (tmp_path / "run.npz").stat().st_mode & 0o777 == 0o640
+
+
+@pytest.mark.parametrize("wrap", [lambda fn: fn, mpmc.blackbox])
+def test_derived_values_are_those_of_the_call_as_it_is_made(wrap, tmp_path):
+    def fit(derive, **options):
+        fn = wrap(lambda x: (-(x[0] ** 2) / 2, derive(x[0])))
+        return mpmc.sample(0, fn, [0.0], has_aux=True, checkpoint=tmp_path / "run.npz", **{"target_ess": 500} | options)
+
+    first = fit(lambda x: x)
+    assert fit(lambda x: x).num_evaluations == first.num_evaluations
+    for derive, ess in [(lambda x: 3 * x, 500), (lambda x: {"square": x**2}, 2000)]:
+        result = fit(derive, target_ess=ess)
+        jax.tree.map(np.testing.assert_allclose, result.aux, derive(result.samples[:, 0]))
+    if wrap is mpmc.blackbox:
+        with pytest.raises(ValueError, match="other derived values"):
+            fit(lambda x: x, max_evaluations=int(result.num_evaluations))
+
+
+@pytest.mark.parametrize("options", [{"scale": 200.0}, {"position": [195.0]}])
+def test_a_region_that_was_never_searched_is_searched_or_reported(options, tmp_path):
+    def fit(position=(0.0,), **more):
+        return mpmc.sample(0, far_apart, list(position), checkpoint=tmp_path / "run.npz", target_ess=2000, **more)
+
+    def far_apart(x):
+        return jnp.logaddexp(-(x[0] ** 2) / 2, -((x[0] - 200) ** 2) / 2)
+
+    spent = int(fit().num_evaluations)
+    with pytest.warns(mpmc.UnreliableResultWarning, match="search for modes"):
+        fit(max_evaluations=spent, **options)
+    assert_solved(fit(**options), np.log(2 * np.sqrt(2 * np.pi)))

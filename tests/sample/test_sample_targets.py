@@ -32,7 +32,13 @@ def unreliable(name, *values, match, **options):
     ],
 )
 def test_shapes(name, log_z, h, expected):
-    assert_solved(sample_shape(name), log_z, h, expected)
+    """Judged on the average of four runs, which halves the tolerance."""
+    results = [sample_shape(name, key=key) for key in range(4)]
+    assert all(r.reliable and r.stop_reason == "target_ess" and r.log_evidence_se < 1.1 / r.ess**0.5 for r in results)
+    evidences = np.array([(r.log_evidence, r.log_evidence_se) for r in results])
+    for pairs, truth in ((evidences, log_z), (np.array([r.expectation(h) for r in results]), expected)):
+        error = np.sqrt(np.sum(pairs[:, 1] ** 2, 0)) / len(results)
+        np.testing.assert_array_less(np.abs(pairs[:, 0].mean(0) - truth), 4.5 * error)
 
 
 @pytest.mark.parametrize("gradient", [True, pytest.param(False, marks=pytest.mark.slow)])

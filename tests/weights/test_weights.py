@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from mpmc_jax import Status
 from mpmc_jax._weights import estimates, verdict
 
 N = 10_000
@@ -66,3 +67,11 @@ def test_tempering_just_reaches_the_wanted_ess(sd):
     weights = np.exp(beta * (log_weights - log_weights.max()))
     fraction = weights.sum() ** 2 / (weights**2).sum() / N
     assert beta == 1 if sd < 1 else 0.2 <= fraction < 0.205
+
+
+@pytest.mark.parametrize(("size", "heavy"), [(1e-4, False), (1, True)])
+def test_a_heavy_shape_is_an_alarm_only_if_the_weights_are_far_from_equal(size, heavy):
+    log_weights = np.log1p(size * stats.genpareto(1.0).rvs(1000, random_state=0))
+    fields = verdict.diagnose(log_weights, np.zeros(1000))
+    assert fields["pareto_k"] > 0.7
+    assert (fields["status"] == Status.HEAVY_TAILS) == heavy
