@@ -61,10 +61,8 @@ def sample_model(key: Any, model: Model, options: dict[str, Any]) -> Result:
     if initial is not None and not isinstance(initial, Mixture):
         draws = initial.resample(warm_key, _NUM_STARTS) if isinstance(initial, Result) else initial
         initial = _usable(model.unconstrain(_latent_draws(draws, model)), model)
-    position, initial = (
-        {name: np.quantile(draws, 0.5, 0, method="lower") for name, draws in prior.items()},
-        WithPrior(prior, initial),
-    )
+    position = {name: np.quantile(draws, 0.5, 0, method="lower") for name, draws in prior.items()}
+    initial = WithPrior(prior, initial)
     if model.angles:
         upper = {name: math.pi if name in model.angles else math.inf for name in position}
         options["bounds"] = {name: -bound for name, bound in upper.items()}, upper

@@ -100,11 +100,8 @@ def _check_same_coordinates(runs: list[Result]) -> None:
 
     def form(run: Result) -> str:
         space = jax.device_get(run._sources[0].space)
-        fixed = (
-            {}
-            if space.free is None
-            else {i: value for i, value in enumerate(space.fixed.tolist()) if i not in space.free}
-        )
+        values = [] if space.free is None else space.fixed.tolist()
+        fixed = {i: value for i, value in enumerate(values) if i not in space.free}
         return f"periodic {space.circles()} and fixed {fixed}"
 
     for i, run in enumerate(runs):
@@ -123,10 +120,8 @@ def _check_distinct(runs: list[Result], x: Float[np.ndarray, "N p"]) -> None:
         sizes = len(run.log_weights) * np.array([float(source.shares.sum()) for source in run._sources])
         for size, end in zip(sizes, ends[i] - len(run.log_weights) + np.cumsum(sizes), strict=True):
             stretch = x[round(end - 0.75 * size) :][: min(_COMPARED_DRAWS, math.ceil(size / 2))].tobytes()
-            twins = (
-                [j for j, other in enumerate(rows) if j != i and stretch in other] if stretch and run.ess > 0 else []
-            )
-            if twins:
+            twins = [j for j, other in enumerate(rows) if j != i and stretch and stretch in other]
+            if twins and run.ess > 0:
                 pair = " and ".join(map(str, sorted([i, twins[0]])))
                 raise ValueError(f"results must be independent; got the same draws in {pair}. Use different keys")
 

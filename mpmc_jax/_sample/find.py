@@ -72,12 +72,9 @@ def begin_search(engine: Engine, start: Start, earlier: Search | None) -> Search
                 engine, start, search, _chosen(drawn, drawn.log_target, LANES - 1), seeds[seen > -np.inf]
             )
             best = search.modes.heights.max(initial=top)
-        # So low a best value may be a floor that stands for −inf, with the support still to be found.
-        if (
-            best > -CLIFF
-            or budget.spent - began >= _SURVEY_LIMIT
-            or not budget.allows(1, FIT_SHARE if best > -np.inf else CHECK_SHARE)
-        ):
+        # A best value below the cliff may be a floor that stands for −inf, with the support still to be found.
+        share = FIT_SHARE if best > -np.inf else CHECK_SHARE
+        if best > -CLIFF or budget.spent - began >= _SURVEY_LIMIT or not budget.allows(1, share):
             break
         drawn = engine.draw(replace(area, chol=zoom * area.chol), _SURVEY, CHECK_SHARE)
     return search._replace(area=None, wanted=0) if best <= -CLIFF and _is_flat(engine, drawn) else search
@@ -118,9 +115,8 @@ def _climb_from(engine: Engine, start: Start, search: Search, drawn: Points, see
     turns = np.argsort(np.append(np.arange(len(seeds)), np.arange(len(drawn))), kind="stable")
     # Under a tight budget, a few climbs that arrive are worth more than many that do not.
     each, width = 10 * (1 if engine.target.has_gradient else engine.dim + 1), diagonal(engine.region.mixture().chol)[0]
-    points = np.concatenate([seeds, drawn])[turns][
-        : max(budget.allowance(each * len(turns), _halfway(budget)) // each, 1)
-    ]
+    affordable = max(budget.allowance(each * len(turns), _halfway(budget)) // each, 1)
+    points = np.concatenate([seeds, drawn])[turns[:affordable]]
     known = len(modes.heights)
     if len(points):
         ends, heights = climb(engine.terrain(_halfway(budget)), points, width)

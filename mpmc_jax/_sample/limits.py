@@ -40,11 +40,8 @@ def read_space(layout: Layout, start: Vector, bounds: Any, periodic: Any) -> Spa
         raise ValueError(
             f"position must lie within bounds; got {first_wrong(wrong, layout, start)}, outside {interval}"
         )
-    space = (
-        Space(layout, None, np.where(fixed, lower, 0), tuple(np.flatnonzero(~fixed).tolist()))
-        if fixed.any()
-        else Space(layout)
-    )
+    free = tuple(np.flatnonzero(~fixed).tolist())
+    space = Space(layout, None, np.where(fixed, lower, 0), free) if fixed.any() else Space(layout)
     start, lower, upper, wraps = map(space.free_part, (start, lower, upper, wraps == 1))
     if np.isinf(lower).all() and np.isinf(upper).all():
         return space
@@ -73,21 +70,14 @@ def _read_bounds(layout: Layout, start: Vector, bounds: Any) -> Limits:
     if pairs is None or np.array_equal(pairs, ours) or not (pairs[0] <= pairs[1]).all():
         return ours
 
-    def hold(limits: Limits) -> bool:
-        return bool(
-            (
-                (limits[0] < limits[1])
-                & (limits[0].astype(start.dtype) <= start)
-                & (start <= limits[1].astype(start.dtype))
-            ).all()
-        )
-
     if usual and (ours[0] <= ours[1]).all() and (ours[0] < ours[1]).any():
         return ours
     inside = ((pairs[0] <= start) & (start <= pairs[1])) | (pairs[0] == pairs[1])
     if not inside.all():
         return ours
-    lower, upper = read = ours if hold(ours) else pairs
+    lower, upper = (limit.astype(start.dtype) for limit in ours)
+    possible = ((ours[0] < ours[1]) & (lower <= start) & (start <= upper)).all()
+    lower, upper = read = ours if possible else pairs
     warn(
         f"bounds={bounds!r:.80} could be (lower, upper) or a pair for each coordinate. It was read as lower = {lower}, "
         f"upper = {upper}. To say which you mean, pass a tuple of two lists, (lower, upper)"

@@ -38,9 +38,9 @@ def advance(engine: Engine, work: Work) -> Work | None:
     if (search.wanted or not search.covers(engine.region)) and budget.allows(screened(engine.dim) * LANES, FIND_SHARE):
         further = (search_further if search.covers(engine.region) else begin_search)(engine, start, search)
         # A new mode makes the later findings stale. So does the first sight of the support.
-        return (
-            work._replace(search=further) if further.fruitless else Work(start, further, fit if search.area else None)
-        )
+        if further.fruitless:
+            return work._replace(search=further)
+        return Work(start, further, fit if search.area else None)
 
     if fit is None:
         return Work(start, search, begin_fit(engine, start, search))

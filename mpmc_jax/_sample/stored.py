@@ -82,25 +82,15 @@ def _from_version_1(progress: dict[str, Any], region: Region) -> dict[str, Any]:
     searching, drawing = old.phase in ("survey", "search"), old.phase in ("draw", "done")
     mixture = student_t(*old.components)
     found = take(mixture, slice(0)) if old.modes is None else student_t(*old.modes)
-    modes = Modes(
-        found.mu,
-        np.array(old.mode_log_masses) - found._log_determinant(),
-        found.chol,
-        np.full(len(found.mu), 2, np.int32),
-    )
+    heights = np.array(old.mode_log_masses) - found._log_determinant()
+    modes = Modes(found.mu, heights, found.chol, np.full(len(found.mu), 2, np.int32))  # none counts as visited once
     # The search may have ended for want of budget, and a larger one should then take it up again.
     unfinished = not old.noisy and (searching or old.search_evaluations + old.batch > progress["budget"] / 10)
     counts = old.starts_used, old.starts_used - old.starts_at_last_find, old.search_evaluations, LANES * unfinished
     # It kept no position or scale, but the mixture that surveyed them shows whether they were these.
     area = region.opened_at(old.cut).mixture()
-    same = all(
-        np.allclose(ours, theirs, rtol=1e-3, atol=1e-3)
-        for ours, theirs in [(area.mu, old.area.mu), (area.chol, old.area.chol)]
-    )
-    regions = ((region.position, region.scale),) * same
-    search = (
-        None if searching and not old.starts_used else Search(modes, student_t(*old.area), *counts, old.noisy, regions)
-    )
+    same = all(np.allclose(getattr(area, name), getattr(old.area, name), 1e-3, 1e-3) for name in ("mu", "chol"))
+    search = Search(modes, student_t(*old.area), *counts, old.noisy, ((region.position, region.scale),) * same)
     pool = tuple(_round_of_version_1(one.components, one.u, one.log_target) for one in old.pool)
     scores = tuple(Score(*step.score) for step in old.history)
     history = scores, tuple(student_t(*step.components) for step in old.history)
@@ -108,7 +98,8 @@ def _from_version_1(progress: dict[str, Any], region: Region) -> dict[str, Any]:
     finals = [(one.u, one.log_target, one.log_weights, one.aux) for one in old.finals]
     start = Start(old.warm and student_t(*old.warm), old.given, old.cut_chosen)
     drawn = _round_of_version_1(old.components, *concatenate(finals)) if finals else None
-    work = Work(start, search, None if searching else fit, Check(old.checked, old.missed) if drawing else None, drawn)
+    begun, checked = old.starts_used or not searching, Check(old.checked, old.missed) if drawing else None
+    work = Work(start, search if begun else None, None if searching else fit, checked, drawn)
     faults = Faults(np.minimum(old.fault_counts, 2**31 - 1).astype(np.int32), old.fault_points)
     witnesses = old.witnesses[1:] if old.witnesses and np.array_equal(old.witnesses[0], old.cut) else None
     spent = {"seed": old.seed, "streams": old.counter, "evaluations": old.evaluations}

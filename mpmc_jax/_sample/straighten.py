@@ -20,6 +20,7 @@ from .fit import Fit, fit_to_pool
 
 _MOST_BEND = 0.5  # the slope then varies 55-fold over the bulk
 _SIGNIFICANT = 2.5  # standard errors of a skewness
+_LEAST_OWN = 0.5  # of its variance. A coordinate that others fix is skewed by a ridge, which a bend only twists further
 _NEWTON_STEPS = 4
 
 
@@ -32,7 +33,10 @@ def find_skew(engine: Engine, fit: Fit) -> Skew | None:
     u, weights = u[weights > 0], weights[weights > 0]
     skewness, error = _skewness(weights, u)
     skewed = (np.abs(skewness) > _SIGNIFICANT * error) & (space.bounds is None or ~space.bounds.periodic)
-    if not skew_is_worthwhile(np.where(skewed, skewness, 0), begun=space.skew is not None):
+    if not skew_is_worthwhile(skewed * skewness, begun := space.skew is not None):
+        return None
+    skewed &= _own_variance(weights, u) > _LEAST_OWN
+    if not skew_is_worthwhile(skewed * skewness, begun):
         return None
     if space.skew is not None:
         u, skewed = space.skew.apply(u)[0], skewed | (space.skew.bend != 0)
@@ -69,3 +73,10 @@ def _skewness(weights: Vector, u: Points) -> tuple[Vector, Vector]:
     centred = u - weights @ u
     z = np.clip(centred / np.sqrt(weights @ centred**2), -REACH, REACH)
     return estimate(weights, z * (z * z - 3))
+
+
+def _own_variance(weights: Vector, u: Points) -> Vector:
+    """The share of each coordinate's variance that a regression on the others leaves."""
+    centred = (u - weights @ u) * np.sqrt(weights)[:, None]
+    unit = np.nan_to_num(centred / np.linalg.norm(centred, axis=0))
+    return 1 / np.diag(np.linalg.inv(unit.T @ unit + 1e-9 * np.eye(u.shape[1])))

@@ -52,9 +52,8 @@ class Density(Module):
         self.space, self.batch_size = space, None if batch_size is None else as_count(batch_size, "batch_size")
         trace = functools.partial(Program, _evaluate, jax.ShapeDtypeStruct((space.dim,), dtype))
         # A black box closes over its args, so that JAX does not round them.
-        readings = (
-            [((lambda x: fn(x, *args)), ())] if isinstance(fn, Blackbox) else ((fn, one) for one in readings_of(args))
-        )
+        closed = [(lambda x: fn(x, *args), ())]
+        readings = closed if isinstance(fn, Blackbox) else ((fn, one) for one in readings_of(args))
         errors = []
         for reading in readings:
             try:

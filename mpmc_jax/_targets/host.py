@@ -29,12 +29,8 @@ class Compiled:
 
     def __init__(self, density: Density, gradient: bool | None, mesh: Mesh | None):
         density, self.has_gradient = density.differentiated(gradient)
-        self._density, self.calls_host, self._skips_nan, self.mesh = (
-            density,
-            density.calls_host,
-            density.is_blackbox,
-            mesh,
-        )
+        self._density, self.mesh = density, mesh
+        self.calls_host, self._skips_nan = density.calls_host, density.is_blackbox
         leaves, self._structure = jax.tree.flatten(density)  # once, and not in each of a thousand calls
         self._leaves = jax.device_put(leaves) if mesh is None else leaves
         sizes = _CPU_SIZES if mesh is None and jax.default_backend() == "cpu" else _DEVICE_SIZES
@@ -101,11 +97,8 @@ class Direct:
             rows = finite[start : start + size]
             values[rows], more = self._box.evaluate(self._space.layout.unflatten(x[rows]), self._args, self._has_aux)
             aux += more
-        alive = (
-            {row: one for row, one in zip(finite, aux, strict=True) if np.isfinite(values[row])}
-            if self._has_aux
-            else {}
-        )
+        pairs = zip(finite, aux, strict=True) if self._has_aux else ()
+        alive = {row: one for row, one in pairs if np.isfinite(values[row])}
         return values + log_jacobian, self._stacked(alive, len(u))
 
     def nudged(self) -> None:

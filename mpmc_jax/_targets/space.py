@@ -69,10 +69,8 @@ class Layout(Module):
             if leaf is None and missing is None:
                 raise TypeError(f"{name} must be a number or be shaped like position; got None")
             try:
-                given = jax.tree.map(
-                    lambda item: missing if item is None else item, [leaf], is_leaf=lambda item: item is None
-                )
-                parts.append(np.broadcast_to(np.asarray(given[0], float), shape).ravel())
+                given = jax.tree.map(lambda one: missing if one is None else one, leaf, is_leaf=lambda one: one is None)
+                parts.append(np.broadcast_to(np.asarray(given, float), shape).ravel())
             except (TypeError, ValueError):
                 raise ValueError(
                     f"{name} must be a number or have position's shape {shape}; got {leaf!r:.80}"

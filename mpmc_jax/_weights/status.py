@@ -5,9 +5,7 @@ from typing import Any
 
 MIN_ESS = 50  # below this, the error bars are themselves too noisy to mean much
 MAX_ROUNDING = 0.01  # of the log density, in nats
-MAX_DATA_BLUR = (
-    0.05  # the same, for a whole step of floating point in all the data, which is over three times a typical one
-)
+MAX_DATA_BLUR = 0.05  # the same, for a whole step of floating point in all the data: over three times the usual error
 CLIFF = 1e8  # nats. A log density this far below the rest is a stand-in for −inf, as in `return -1e10`
 USE_FLOAT64 = 'Turn on float64: call jax.config.update("jax_enable_x64", True) first, and pass float64 inputs.'
 

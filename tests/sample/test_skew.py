@@ -46,6 +46,15 @@ def test_many_skewed_coordinates_are_right_and_cost_less_than_a_mixture_alone_wo
     assert result.num_evaluations < sample().num_evaluations / 2
 
 
+def test_a_skew_that_comes_from_a_ridge_is_left_to_the_mixture():
+    def ridge(x):
+        return -(x[0] ** 2) / 2 - jnp.sum((x[1:] - jnp.exp(x[0] / 2)) ** 2) * 50
+
+    result = mpmc.sample(0, ridge, np.zeros(6))
+    assert_solved(result, 3 * np.log(2 * np.pi) + 5 * np.log(0.1))
+    assert result._sources[0].space.skew is None
+
+
 def test_the_mixture_is_reported_in_the_users_coordinates(result):
     """Its mean is right to a fraction of an sd. The median, where it would lie unskewed, is a sixth of one away."""
     mean = result.mixture.alpha @ result.mixture.mu
