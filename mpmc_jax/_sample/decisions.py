@@ -19,7 +19,7 @@ PATIENCE = 96  # fruitless starts for each mode, enough for a basin of a twentie
 MOST_FRUITLESS = 2048  # however many modes there are
 TOLERATED_UNSEEN = 0.01  # the chance that one more start ends at a new optimum
 FEW_STRAGGLERS = 3  # climbs that end alone, as they can on a ridge, without the landscape being rugged
-SCREENED = 32  # draws for each start, at most: about the cost of its climb
+SCREENED = 48  # draws for each start, at most: about the cost of a climb
 SMALLEST_ROUND = 2048
 ROUND_SHARE = 1 / 6  # of the draws so far: rounds that stay small lose minor ridges
 LARGEST_ROUND = 8  # times the smallest
@@ -61,11 +61,14 @@ def starts_wanted(modes: int, visits: Int[np.ndarray, "K"], starts: int, fruitle
 
 
 def unseen_share(visits: Int[np.ndarray, "K"]) -> float:
-    """The chance that one more start ends at a new optimum: the share of starts that were alone in theirs (Good 1953).
+    """The doubt that is left, from the climbs that ended at each optimum, the heaviest first.
 
-    One such start is let off, since a single straggler says little.
+    The chance that one more start ends at a new optimum is the share that were alone in theirs (Good 1953), less one
+    straggler. That counts only as far as starts miss the heaviest. Where nearly all reach it, the others are spikes on
+    its flanks, as in the likelihood of a mixture, and there is no end to those.
     """
-    return max(np.sum(visits == 1) - 1, 0) / max(visits.sum(), 1)
+    total = max(visits.sum(), 1)
+    return max(np.sum(visits == 1) - 1, 0) / total * (visits[1:].sum() / total)
 
 
 def search_is_unfinished(visits: Int[np.ndarray, "K"]) -> bool:
@@ -80,7 +83,7 @@ def is_crowded(log_masses: Vector) -> bool:
 
 def screened(p: int) -> int:
     """Draws for each start. One evaluation can show an unknown basin, and basins are smaller in more dimensions."""
-    return min(6 * p, SCREENED)
+    return min(8 * p, SCREENED)
 
 
 def round_size(p: int, drawn: int, max_evaluations: int) -> int:

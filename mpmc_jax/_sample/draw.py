@@ -57,7 +57,7 @@ def assemble(engine: Engine, search: Search, fit: Fit, check: Check, drawn: Roun
     x, log_jacobian = space.constrain(drawn.u.astype(dtype))
     fields = diagnose(drawn.log_weights.astype(dtype), (drawn.log_target - log_jacobian).astype(dtype))
     failed = {Status(int(fields["status"]))} - {Status.OK}
-    unfinished = search_is_unfinished(search.modes.visits) and not is_crowded(search.modes.log_masses)
+    unfinished = search_is_unfinished(search.visits) and not is_crowded(search.modes.log_masses)
     findings: dict[Status, Any] = {
         Status.INFINITE_DENSITY: _is_singular(engine, drawn),
         Status.ZERO_DENSITY: search.area is None,

@@ -5,6 +5,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Int
 
 from .._base.arrays import Points, Vector, diagonal
 from .._base.modules import replace
@@ -12,7 +13,7 @@ from .._base.tiles import concatenate
 from .._mixtures.elliptical import StudentTMixture
 from .._mixtures.reshape import take
 from .._targets.climb import climb
-from .._targets.modes import Modes, add_modes
+from .._targets.modes import Modes, add_modes, same_basin
 from .._weights.status import CLIFF
 from .budget import CHECK_SHARE, FIND_SHARE, FIT_SHARE, Budget
 from .decisions import LANES, MAX_COMPONENTS, is_crowded, screened, starts_wanted
@@ -25,6 +26,7 @@ _ZOOMS = (0.3, 0.1, 3.0, 0.03, 0.5, 10.0, 1e-2, 0.2, 1e2, 1e-3, 1e3, 1e-5, 1e5, 
 _SURVEY_LIMIT = 200_000  # evaluations, before the density counts as zero everywhere
 _SCREEN_ZOOMS = (0.5, 1.0, 2.0)  # `scale` is a guess, and in several dimensions a factor of two hides a small basin
 _MAX_LANES = 256  # more would go on climbing after a find that changes what is worthwhile
+_LINES = 128  # of the survey's draws, tried for another basin before a search may end on its first round
 _MAX_OPTIMA = 4096
 _NOISE_TOLERANCE = 0.1  # nats. Less changes log Z by under 0.005
 NEGLIGIBLE = 1e-6  # a mode's mass by Laplace's approximation, relative to the largest
@@ -47,6 +49,11 @@ class Search(NamedTuple):
             for position, scale in self.regions
         )
 
+    @property
+    def visits(self) -> Int[np.ndarray, "K"]:
+        """Of each optimum, from the heaviest down."""
+        return self.modes.visits[np.argsort(-self.modes.log_masses)]
+
     def heaviest(self) -> tuple[Modes, Modes]:
         """The modes that a mixture can hold, from the heaviest down, and the rest."""
         order = np.argsort(-self.modes.log_masses)
@@ -68,9 +75,10 @@ def begin_search(engine: Engine, start: Start, earlier: Search | None) -> Search
             search = search._replace(area=replace(drawn.proposal, mu=0 * area.mu + points) if speck else drawn.proposal)
             if engine.target.calls_host and _is_noisy(engine):
                 return search._replace(noisy=True)
-            search = _climb_from(
-                engine, start, search, _chosen(drawn, drawn.log_target, LANES - 1), seeds[seen > -np.inf]
-            )
+            points = _chosen(drawn, drawn.log_target, LANES - 1)
+            search = _climb_from(engine, start, search, points, seeds[seen > -np.inf])
+            if not search.wanted and len(points := _beyond_a_valley(engine, search, drawn)):
+                search = _climb_from(engine, start, search, points, points[:0])
             best = search.modes.heights.max(initial=top)
         # A best value below the cliff may be a floor that stands for −inf, with the support still to be found.
         share = FIT_SHARE if best > -np.inf else CHECK_SHARE
@@ -85,15 +93,30 @@ def search_further(engine: Engine, start: Start, search: Search) -> Search:
     lanes, modes, area = min(search.wanted, _MAX_LANES), search.heaviest()[0], engine.region.mixture()
     zoomed = take(concatenate([replace(area, chol=zoom * area.chol) for zoom in _SCREEN_ZOOMS]), slice(None))
     drawn = engine.draw(zoomed, screened(engine.dim) * lanes, _halfway(engine.budget))
-    explained = np.full(len(drawn.u), -np.inf)
-    for k in range(len(modes.heights)):
-        explained = np.maximum(explained, modes.heights[k] - modes.at([k]).squared_distances(drawn.u)[0] / 2)
-    points = _chosen(drawn, drawn.log_target - explained, lanes)
+    points = _chosen(drawn, _surprise(modes, drawn), lanes)
     if start.prior is not None:  # a model's region is only a small part of its prior
         points = np.concatenate(
             [points, engine.region.space.unconstrain(engine.rng().permutation(start.prior)[: lanes // 2])]
         )
     return _climb_from(engine, start, search, points, points[:0])
+
+
+def _surprise(modes: Modes, drawn: Round) -> Vector:
+    """How far each draw's log density exceeds what the modes' Laplace approximations give it."""
+    explained = np.full(len(drawn.u), -np.inf)
+    for k in range(len(modes.heights)):
+        explained = np.maximum(explained, modes.heights[k] - modes.at([k]).squared_distances(drawn.u)[0] / 2)
+    return drawn.log_target - explained
+
+
+def _beyond_a_valley(engine: Engine, search: Search, drawn: Round) -> Points:
+    """Surprising draws from which the line to the heaviest mode dips. That costs three evaluations, and not a climb."""
+    modes, (alive,) = search.heaviest()[0], np.isfinite(drawn.log_target).nonzero()
+    rows = alive[np.argsort(-_surprise(modes, drawn)[alive])[:_LINES]]
+    if not len(modes.heights) or not len(rows) or not engine.budget.allows(4 * _LINES, _halfway(engine.budget)):
+        return drawn.u[:0]
+    u, heights = drawn.u[rows], drawn.log_target[rows]
+    return u[~same_basin(engine.terrain(FIND_SHARE), modes.points[0], modes.heights[0], u, heights)][: LANES // 2]
 
 
 def _seeds(engine: Engine, start: Start) -> Points:
@@ -131,7 +154,7 @@ def _climb_from(engine: Engine, start: Start, search: Search, drawn: Points, see
         return search._replace(wanted=0)
     # Modes that a warm start already had say nothing about how many others there are.
     count = 1 if start.mixture is not None and matter.sum() <= start.mixture.num_components else int(matter.sum())
-    return search._replace(wanted=starts_wanted(count, modes.visits, starts, fruitless, evaluations))
+    return search._replace(wanted=starts_wanted(count, search.visits, starts, fruitless, evaluations))
 
 
 def _capacity(p: int) -> int:

@@ -51,7 +51,8 @@ def read_initial(engine: Engine, initial: Any) -> Start:
         raise ValueError(f"initial must be a result with some weight; got one that failed. {initial.message}")
     source, *others = initial._sources
     if not others and source.proposals is not None and _same_coordinates(source.space, space):
-        engine.move_to(engine.region.opened_at(source.space.bounds and np.asarray(source.space.bounds.cut)))
+        cut = None if source.space.bounds is None else np.asarray(source.space.bounds.cut)
+        engine.move_to(engine.region.opened_at(cut))
         return _from_mixture(initial.mixture, engine.region.space, rng)._replace(cut_is_final=True)
     # Flattened weights, so that a minor mode, or a small run among those that were combined, still gets starts.
     weights = normalised(np.asarray(initial.log_weights, float))

@@ -60,7 +60,7 @@ def add_modes(
         mode = Modes(point[None], height[None], triangular(axes)[None], xp.zeros(1, np.int32))
         distances, waiting = mode.squared_distances(ends)[0], xp.isfinite(heights)
         doubtful = waiting & ~(distances < 1) & ~(distances > _NEARBY * (len(point) + height - heights))
-        arrived = _same_basin(terrain, point, height, ends, xp.where(doubtful, heights, -np.inf)) & doubtful
+        arrived = same_basin(terrain, point, height, ends, xp.where(doubtful, heights, -np.inf)) & doubtful
         arrived = assigned(arrived | (waiting & (distances < 1)), best, True)
         apart = xp.maximum(modes.squared_distances(mode.points)[:, 0], mode.squared_distances(modes.points)[0])
         same, visits = held & (apart < 1), arrived.sum(dtype=np.int32)
@@ -143,7 +143,7 @@ def _decompose(
     return scales, xp.maximum(xp.abs(eigenvalues), 1e-6), eigenvectors
 
 
-def _same_basin(
+def same_basin(
     terrain: Terrain, mode: Float[AnyArray, "p"], top: Any, ends: Float[AnyArray, "n p"], heights: Float[AnyArray, "n"]
 ) -> Bool[AnyArray, "n"]:
     """Which points reach the mode along a straight line that never dips."""

@@ -158,6 +158,7 @@ def test_float32_finds_a_gaussian():
     assert_within_errors(*result.expectation(), MEAN)
 
 
+@pytest.mark.slow
 def test_a_hundred_datasets_compile_once_and_leave_nothing_behind(compilations):
     def log_posterior(theta, data, precision):
         return -0.5 * (precision * jnp.sum((data - theta[0]) ** 2) + theta[0] ** 2)
@@ -193,6 +194,7 @@ def test_jit_vmap_and_scan_agree_with_plain_calls():
         assert_trees_close(pick(together, i), fit(keys[i], means[i]))
 
 
+@pytest.mark.slow
 def test_the_kernel_takes_the_same_steps_as_run(result, compilations):
     algorithm = mpmc.MPMC(normal, N, normal_args(chol=CHOL, log_z=3.0))
     keys = jax.random.split(jax.random.key(0), STEPS + 1)[:-1]
@@ -231,6 +233,7 @@ def test_gradient_of_the_evidence_matches_the_closed_form():
     assert_within_errors(gradient, error, exact)
 
 
+@pytest.mark.slow
 def test_gradient_ignores_nan_outside_the_support():
     """The integral of x^(a − 1) exp(−x) is Gamma(a). For x < 0 the value and its derivative in a are both NaN."""
 

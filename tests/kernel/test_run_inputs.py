@@ -23,6 +23,7 @@ def fit(key=None, mixture=None, data=None, prior_sd=2.0, num_samples=1000):
     return mpmc.run(key, log_posterior, mixture, num_samples, 3, (data, prior_sd))
 
 
+@pytest.mark.slow
 def test_one_dimension_and_one_component():
     result = fit()
     assert result.reliable
@@ -49,6 +50,7 @@ UNTIDY = {
 
 
 @pytest.mark.parametrize("form", UNTIDY)
+@pytest.mark.slow
 def test_untidy_inputs_give_the_clean_result(form):
     assert_trees_close(fit(**UNTIDY[form](pytest.importorskip("pandas"))), fit(), 1e-10)
 

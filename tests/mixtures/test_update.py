@@ -56,6 +56,7 @@ def test_learned_nu_matches_pypmc():
 
 
 @pytest.mark.parametrize(("nu", "plain"), [(NU, False), (None, True)])
+@pytest.mark.slow
 def test_streamed_defensive_step_matches_pypmc(nu, plain):
     """The defensive update is that of the larger mixture, with the fixed component left out afterwards."""
     whole = random_mixture(np.random.default_rng(0), P, size=4, nu=nu and (*nu, 2.0))

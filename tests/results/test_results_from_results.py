@@ -18,6 +18,7 @@ def normal(x):
     return norm.logpdf(x).sum()
 
 
+@pytest.mark.slow
 def test_a_float64_result_keeps_its_digits_with_x64_off():
     def timing(x, centre):
         return norm.logpdf(x[0], centre, 0.01)
@@ -36,6 +37,7 @@ def test_a_float64_result_keeps_its_digits_with_x64_off():
             assert abs(float(result.to_arviz().posterior["x"].std()) - 0.01) < 0.001
 
 
+@pytest.mark.slow
 def test_reweight_and_combine_keep_an_allowance_for_bias():
     start = mpmc.GaussianMixture([1.0], np.zeros((1, 12)), 1.1 * np.eye(12)[None])
     a, b = (mpmc.run(key, normal, start, 300, 5, recycle=True) for key in range(2))
@@ -47,6 +49,7 @@ def test_reweight_and_combine_keep_an_allowance_for_bias():
     assert mpmc.reweight(pooled, normal).log_evidence_se >= 0.999 * pooled.log_evidence_se
 
 
+@pytest.mark.slow
 def test_a_run_within_a_combined_result_cannot_be_given_again():
     start = mpmc.GaussianMixture([1.0], [[0.0]], [[[1.3]]])
     a, b, c = (mpmc.run(key, normal, start, 500, 0) for key in range(3))
@@ -86,6 +89,7 @@ def pooled():
     return mpmc.combine([mpmc.sample(0, two_far_modes, [at], target_ess=1000) for at in (-500.0, 500.0)])
 
 
+@pytest.mark.slow
 def test_a_warm_start_gets_every_run_of_a_combined_result(pooled):
     warm = mpmc.sample(1, two_far_modes, [-500.0], initial=pooled)
     assert abs(warm.log_evidence) < 4.5 * warm.log_evidence_se

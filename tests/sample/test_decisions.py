@@ -36,6 +36,8 @@ def test_the_search_goes_on_while_starts_end_alone_at_poor_optima():
     rugged, straggler = np.array([50] + [1] * 50), np.array([99, 1])
     assert decisions.starts_wanted(1, rugged, 100, 99, 10**6) > 1000
     assert decisions.starts_wanted(1, straggler, 100, 99, 10**6) == 0
+    assert decisions.starts_wanted(1, np.array([94] + [1] * 6), 100, 99, 10**6) == 0  # nearly all reach the best
+    assert decisions.starts_wanted(1, np.array([1, 94] + [1] * 5), 100, 99, 10**6) > 0
     assert decisions.search_is_unfinished(rugged) and not decisions.search_is_unfinished(straggler)
 
 

@@ -1,6 +1,7 @@
 """Landscapes that mislead a search: many poor peaks, too many good ones, narrow modes, floors and overflows."""
 
 import math
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from sample_cases import assert_solved
 from scipy import special
 
 import mpmc_jax as mpmc
+from mpmc_jax._sample import decisions
 
 RNG = np.random.default_rng(5)
 TIMES = np.sort(RNG.uniform(0, 250, 45))
@@ -33,7 +35,8 @@ def evidence_over_periods():
     return special.logsumexp(logs) + math.log(spacing)
 
 
-@pytest.mark.parametrize("key", [0, *(pytest.param(key, marks=pytest.mark.slow) for key in (1, 2, 3))])
+@pytest.mark.parametrize("key", range(4))
+@pytest.mark.slow
 def test_one_good_peak_among_hundreds_of_poor_ones(key):
     result = mpmc.sample(key, unknown_period, [0.7, 0.0, 0.0], bounds=FREQUENCIES)
     assert_solved(result, evidence_over_periods())
@@ -74,6 +77,17 @@ def test_a_narrow_mode_beside_a_wide_one(scale):
     assert sum(abs(result.log_evidence - math.log(2)) < 0.1 for result in results) >= 19
 
 
+def test_a_small_basin_is_seen_though_climbs_are_too_costly_for_a_second_round():
+    """Few draws land in it, and they lie lower than most of the rest."""
+
+    def logdensity(x):
+        return jnp.logaddexp(norm.logpdf(x, 0, 1).sum(), norm.logpdf(x, np.array([12.0, 0]), 0.25).sum())
+
+    with mock.patch.object(decisions, "SEARCH_FLOOR", 0):
+        results = [mpmc.sample(key, logdensity, np.zeros(2), scale=6, target_ess=1000) for key in range(8)]
+    assert all(abs(result.log_evidence - math.log(2)) < 0.1 for result in results)
+
+
 def boxed(x, floor, slope):
     inside = jnp.all(jnp.abs(x - 4) < 0.3)
     return jnp.where(inside, norm.logpdf(x, 4.1, 0.15).sum(), floor - slope * jnp.sum((x + 1) ** 2))
@@ -92,6 +106,7 @@ def test_a_floor_and_nothing_else_is_zero_density():
         mpmc.sample(0, boxed, np.zeros(3), (-1e10, 0.0), bounds=(-8, 0), max_evaluations=30_000)
 
 
+@pytest.mark.slow
 def test_a_floor_is_reweighted_as_minus_infinity():
     result = mpmc.sample(0, boxed, np.full(3, 4.0), (-1e100, 0.0), target_ess=2000)
     assert mpmc.reweight(result, boxed, (-1e10, 0.0)).log_evidence == pytest.approx(result.log_evidence)

@@ -63,6 +63,7 @@ PINNED = {"bounds": [(0.5, 0.5), (None, None), (3, 3), (0, 2 * np.pi)], "periodi
 PINNED_START = {"sd": 0.5, "x": [0.0, 0.0, 3.0]}
 
 
+@pytest.mark.slow
 def test_equal_bounds_fix_a_coordinate(tmp_path):
     log_z = math.log(2 * math.pi * np.i0(2))
     result = mpmc.sample(0, pinned, PINNED_START, checkpoint=tmp_path / "run.npz", **PINNED)

@@ -46,6 +46,7 @@ def test_many_skewed_coordinates_are_right_and_cost_less_than_a_mixture_alone_wo
     assert result.num_evaluations < sample().num_evaluations / 2
 
 
+@pytest.mark.slow
 def test_a_skew_that_comes_from_a_ridge_is_left_to_the_mixture():
     def ridge(x):
         return -(x[0] ** 2) / 2 - jnp.sum((x[1:] - jnp.exp(x[0] / 2)) ** 2) * 50

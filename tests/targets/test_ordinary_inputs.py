@@ -80,6 +80,7 @@ def test_a_black_box_runs_under_x64_as_a_context(monkeypatch):
 
 @pytest.mark.filterwarnings("ignore::mpmc_jax.UnreliableResultWarning")
 @pytest.mark.parametrize("driver", [*DRIVERS, "closure", "reweight"])
+@pytest.mark.slow
 def test_traced_data_that_float32_blurs_are_reported_and_others_are_not(driver):
     def fit(offset):
         def shifted(x, days):
@@ -129,6 +130,7 @@ WAYS = {
 
 @pytest.mark.parametrize("way", WAYS)
 @pytest.mark.parametrize("driver", DRIVERS)
+@pytest.mark.slow
 def test_objects_and_tables_work(driver, way):
     assert_evidence(DRIVERS[driver](*WAYS[way]))
 
