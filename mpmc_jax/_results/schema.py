@@ -56,7 +56,7 @@ RECORDS: dict[str, tuple[type, dict[str, str]]] = {
     "proposal": (Proposal, stored_as("mixture defensive defensive_weight")),
     "faults": (Faults, stored_as("counts points")),
     "space": (Space, stored_as("layout bounds fixed free skew")),
-    "site_space": (SiteSpace, stored_as("layout bounds fixed free")),
+    "site_space": (SiteSpace, stored_as("layout bounds fixed free skew")),
     "skew": (Skew, stored_as("centre width bend")),
     "bounds": (Bounds, stored_as("lower upper periodic cut")),
 }

@@ -151,8 +151,8 @@ def test_a_latent_with_point_masses_is_refused_by_name(make):
 def test_censored_data_and_an_overflow_far_in_a_tail_are_no_trouble():
     with pm.Model() as model:
         pm.LKJCholeskyCov("cov", n=2, eta=3, sd_dist=pm.HalfNormal.dist(2, shape=2))
-        pm.Censored("reading", pm.Normal.dist(pm.Normal("level")), lower=None, upper=1, observed=1)
-    assert_evidence(mpmc.sample_pymc(0, model), stats.norm.logsf(1, 0, math.sqrt(2)))
+        pm.Censored("reading", pm.Logistic.dist(pm.Normal("level")), lower=None, upper=1, observed=1)
+    assert_evidence(mpmc.sample_pymc(0, model), math.log(stats.norm.expect(lambda level: stats.logistic.sf(1 - level))))
 
 
 def test_a_warm_start_in_one_mode_does_not_narrow_the_search():

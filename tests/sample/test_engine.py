@@ -34,9 +34,9 @@ def on_device(monkeypatch):
 
 @pytest.mark.slow
 def test_a_key_gives_one_result_either_way(on_device):
-    on_host = sample_shape("quartic", target_ess=20_000)
+    on_host = sample_shape("quartic", target_ess=100_000)
     calls = on_device()
-    jitted = sample_shape("quartic", target_ess=20_000)
+    jitted = sample_shape("quartic", target_ess=100_000)
     assert {"_propose", "_log_prob", "_refit"} <= set(calls)
     assert on_host.num_steps > 1
     for ours, theirs in zip(*map(jax.tree.leaves, (on_host, jitted)), strict=True):
@@ -74,8 +74,10 @@ def test_a_large_draw_is_made_on_the_device(compilations):
 def test_every_program_lowers_for_accelerators_and_float32_is_right_on_the_device(on_device):
     calls = on_device()
     with jax.enable_x64(False):
-        result = mpmc.sample(0, lambda x: -jnp.sum(jnp.abs(x)), np.zeros(2), bounds=(-20, 20))
-        assert_solved(result, 2 * np.log(2))
+        runs = [mpmc.sample(key, lambda x: -jnp.sum(jnp.abs(x)), np.zeros(2), bounds=(-20, 20)) for key in range(4)]
+        assert all(run.reliable and run.log_evidence_se < 0.011 for run in runs)
+        errors, bars = np.array([(run.log_evidence - 2 * np.log(2), run.log_evidence_se) for run in runs]).T
+        assert abs(errors.sum()) < 4.5 * np.linalg.norm(bars)
         assert set(calls) == {"_propose", "_log_prob", "_refit", "_values", "_gradients"}
         for fn, inputs in calls.values():
             check_accelerator_lowering(fn, *inputs)
