@@ -112,12 +112,12 @@ def _history(fit: Fit) -> StepInfo:
 
 def _is_singular(engine: Engine, drawn: Round) -> bool:
     """Whether the log density was +inf anywhere but far beyond the mass, where it is only an overflow."""
-    if engine.faults.counts[1] != len(engine.infinite) or not np.isfinite(drawn.log_weights).any():
+    if engine.faults.counts[1] != len(engine.infinite) or not len(engine.infinite) or drawn.score.ess == 0:
         return engine.faults.counts[1] > 0
     weights = normalised(drawn.log_weights)
     mean = weights @ drawn.u
-    reach = np.abs(drawn.u[weights > 1e-3 / len(weights)] - mean).max(0) if len(engine.infinite) else 0
-    return bool((np.abs(engine.infinite - mean) <= 2 * reach).all(1).any())
+    offsets, halfway = drawn.u[weights > 1e-3 / len(weights)] - mean, (engine.infinite - mean) / 2
+    return bool(((offsets.min(0) <= halfway) & (halfway <= offsets.max(0))).all(1).any())
 
 
 def _data_are_blurred(engine: Engine, drawn: Round) -> bool:

@@ -10,7 +10,7 @@ from lowering import check_accelerator_lowering
 from sample_cases import assert_solved, sample_shape
 
 import mpmc_jax as mpmc
-from mpmc_jax._sample import engine
+from mpmc_jax._sample import decisions, engine
 from mpmc_jax._targets import host
 
 
@@ -18,6 +18,7 @@ from mpmc_jax._targets import host
 def on_device(monkeypatch):
     """Force the device, and collect each jitted function with its latest inputs."""
     calls = {}
+    monkeypatch.setattr(decisions, "BEST_EFFICIENCY", 1.0)  # so that even an easy fit takes several rounds
 
     def force():
         monkeypatch.setattr(engine, "LARGE", 0)
@@ -34,9 +35,9 @@ def on_device(monkeypatch):
 
 @pytest.mark.slow
 def test_a_key_gives_one_result_either_way(on_device):
-    on_host = sample_shape("quartic", target_ess=100_000)
+    on_host = sample_shape("quartic", target_ess=20_000)
     calls = on_device()
-    jitted = sample_shape("quartic", target_ess=100_000)
+    jitted = sample_shape("quartic", target_ess=20_000)
     assert {"_propose", "_log_prob", "_refit"} <= set(calls)
     assert on_host.num_steps > 1
     for ours, theirs in zip(*map(jax.tree.leaves, (on_host, jitted)), strict=True):
