@@ -74,7 +74,7 @@ def assemble(engine: Engine, search: Search, fit: Fit, check: Check, drawn: Roun
         findings |= _coordinate_findings(engine.region, space.free_part(x), drawn, troubled)
         findings[Status.COARSE_PRECISION] |= _data_are_blurred(engine, drawn)
     failed |= {code for code, found in findings.items() if found}
-    if search.noisy or check.crowded:  # either explains these
+    if search.noisy or check.crowded or unfinished:  # each explains these
         failed -= {Status.HEAVY_TAILS, Status.LOW_ESS, Status.BATCHES_DISAGREE}
     reached = score.ess >= target_ess
     stop = StopReason.TARGET_ESS if reached else engine.budget.limit_reached() if score.ess else StopReason.FAILURE

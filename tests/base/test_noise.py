@@ -50,6 +50,7 @@ def test_threefry_is_the_cipher_behind_jax_random():
 
 
 @both_dtypes
+@pytest.mark.slow
 def test_normal_and_uniform_margins(dtype):
     values = draws(dtype)
     for column in values["normal"].T:

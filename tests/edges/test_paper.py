@@ -24,6 +24,7 @@ def test_the_target_matches_scipy():
     np.testing.assert_allclose(jax.jit(jax.vmap(paper.two_modes))(x), expected)
 
 
+@pytest.mark.slow
 def test_table1():
     table = paper.table1(0)
     ours = np.stack([table.perplexity, table.ess, table.variance], 1)

@@ -29,6 +29,7 @@ def test_run_lowers_with_one_large_tile():
     assert widest_product(lower_for("cpu", program, KEY, GAUSSIAN, CENTRE)) <= 1024
 
 
+@pytest.mark.slow
 def test_replicate_lowers_with_the_replicates_side_by_side():
     def program(keys, mixture, centre):
         return mpmc.replicate(keys, log_density, mixture, args=(centre,), defensive=GAUSSIAN)

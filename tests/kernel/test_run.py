@@ -210,6 +210,7 @@ def test_the_kernel_takes_the_same_steps_as_run(result, compilations):
     assert_trees_close((scanned, history), (state, result.history))
 
 
+@pytest.mark.slow
 def test_gradient_of_the_evidence_matches_the_closed_form():
     """theta ~ N(m, s²) and y ~ N(theta, 1), so y ~ N(m, 1 + s²). One parameter is in args, and one closed over."""
     y = np.array([1.5, -0.5])

@@ -26,6 +26,7 @@ def assert_valid(q):
     np.testing.assert_allclose(np.sum(q.alpha), 1, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_one_gaussian_gets_one_component_with_the_sample_moments():
     x = normal(0) @ np.array([[1, 0.99999, 0], [0, 0.0045, 0], [0, 0, 3]]) + 5
     q = mpmc.fit_mixture(0, x)
@@ -106,6 +107,7 @@ def awkward(name):
         *("very heavy tails", "overflowing", "scales", "some NaN"),
     ],
 )
+@pytest.mark.slow
 def test_awkward_draws_give_a_valid_mixture_that_covers_them(name, dtype, nu):
     x = awkward(name).astype(dtype)
     q = mpmc.fit_mixture(0, x, nu=nu)

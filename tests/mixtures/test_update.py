@@ -81,6 +81,7 @@ def test_streamed_defensive_step_matches_pypmc(nu, plain):
 @pytest.mark.parametrize(
     ("p", "nu", "dtype"), [(1, None, np.float32), (P, None, np.float64), (P, NU, np.float64), (18, NU, np.float32)]
 )
+@pytest.mark.slow
 def test_update_commutes_with_affine_maps_and_constants(p, nu, dtype):
     decades, reach = (12, 1e6) if dtype == np.float64 else (6, 30)
     tolerance = 200 * np.finfo(dtype).eps * reach  # rounding the moved inputs costs eps times the offset

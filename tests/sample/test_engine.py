@@ -60,7 +60,8 @@ def test_a_black_box_compiles_nothing_and_is_called_from_this_thread(compilation
 
     compilations.clear()
     result = mpmc.sample(key, mpmc.blackbox(box, vectorized=True), np.zeros(2))
-    assert (compilations, threads) == ([], {threading.get_ident()})
+    assert set(compilations) <= {"jit(stage)"}  # which is how JAX copies an array to the device
+    assert threads == {threading.get_ident()}
     assert_solved(result, np.log(2 * np.pi))
 
 

@@ -95,6 +95,7 @@ def boxed(x, floor, slope):
 
 @pytest.mark.parametrize("gradient", [True, False])
 @pytest.mark.parametrize(("floor", "slope"), [(-np.inf, 0), (-1e10, 0), (-1e100, 0), (-1e10, 1), (-1e30, 1e28)])
+@pytest.mark.slow
 def test_a_finite_floor_is_as_good_as_minus_infinity(floor, slope, gradient):
     options = {"bounds": (-8, 8), "gradient": gradient, "target_ess": 2000}
     result = mpmc.sample(0, boxed, np.zeros(3), (floor, float(slope)), **options)

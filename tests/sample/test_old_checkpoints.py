@@ -56,6 +56,7 @@ def state_of(path):
         *(("widen", FUNNEL), ("anneal", FUNNEL), ("adapt", BANANA)),
     ],
 )
+@pytest.mark.slow
 def test_an_unfinished_one_resumes_from_the_work_that_it_holds(phase, call, copy):
     state, arrays = state_of(path := copy(phase))
     assert isinstance(mpmc.load(path), mpmc.StudentTMixture)

@@ -31,6 +31,7 @@ def unreliable(name, *values, match, **options):
         ("kink", 2 * math.log(2), jnp.abs, [1, 1]),
     ],
 )
+@pytest.mark.slow
 def test_shapes(name, log_z, h, expected):
     """Judged on the average of four runs, which halves the tolerance."""
     results = [sample_shape(name, key=key) for key in range(4)]

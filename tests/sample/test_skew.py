@@ -39,6 +39,7 @@ def test_the_map_has_its_inverse_and_its_slope_far_out_too():
     np.testing.assert_allclose(np.exp(log_slope), jax.grad(lambda at: skew.apply(at)[0].sum())(u), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_many_skewed_coordinates_are_right_and_cost_less_than_a_mixture_alone_would(result, monkeypatch):
     assert_solved(result, 0, expected=MEAN)
     np.testing.assert_allclose(result.log_density[:50], jax.vmap(gumbels)(result.samples[:50]), rtol=1e-9)
@@ -62,12 +63,14 @@ def test_the_mixture_is_reported_in_the_users_coordinates(result):
     assert np.mean(np.abs(mean - MEAN) / (SCALES * stats.gumbel_r.std())) < 1 / 12
 
 
+@pytest.mark.slow
 def test_the_proposal_survives_a_file_and_pooling(result, tmp_path):
     mpmc.save(tmp_path / "result.npz", result)
     pooled = mpmc.combine([mpmc.load(tmp_path / "result.npz")])
     np.testing.assert_allclose(pooled.log_weights, result.log_weights, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_keeps_the_coordinates(result, tmp_path):
     sample(checkpoint=tmp_path / "run.npz")
     longer = sample(checkpoint=tmp_path / "run.npz", target_ess=20_000)

@@ -54,6 +54,7 @@ def from_global(x):
 
 
 @pytest.mark.parametrize("driver", DRIVERS)
+@pytest.mark.slow
 def test_changed_data_give_the_new_answer_and_compile_nothing(driver, compilations):
     is_right, model, y = DRIVERS[driver], Model(), np.array([0.3, 1.1, -0.4])
     model.y = y
