@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from .._base.arrays import map_arrays
 from .._base.inputs import as_args, as_key
 from .._base.optional import require
 from .._mixtures.base import Mixture, check_mixture
@@ -69,7 +69,7 @@ def _sources_of(given: Mixture | Result) -> tuple[Source, ...]:
         if isinstance(space := given._sources[0].space, SiteSpace):
             space.refuse()
         if given._sources[0].proposals is not None:
-            return jax.tree.map(lambda leaf: jnp.asarray(leaf) if eqx.is_array(leaf) else leaf, given._sources)
+            return map_arrays(jnp.asarray, given._sources)
         given = given.mixture
     check_mixture(given, "mixture", single_for="independent_metropolis")
     return (Source.of(Proposal(given), Space(Layout.of(np.zeros(given.dim))[0])),)

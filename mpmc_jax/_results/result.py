@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from .._base.arrays import map_arrays
 from .._base.inputs import as_count, as_key, is_traced, warn
 from .._mixtures.base import Mixture
 from .._targets.faults import Faults
@@ -198,7 +199,7 @@ class Result(eqx.Module):
 
 
 def replicate_at(results: Result, i: int) -> Result:
-    return jax.tree.map(lambda leaf: leaf[i] if eqx.is_array(leaf) else leaf, results)
+    return map_arrays(lambda leaf: leaf[i], results)
 
 
 _resample_indices = jax.jit(resample_indices, static_argnums=2)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._base.arrays import Vector
+from .._base.inputs import is_numeric_array
 from .._targets.space import leaf_name
 from .._weights.estimates import estimate, normalised
 
@@ -60,7 +61,7 @@ def named_leaves(samples: PyTree, aux: PyTree) -> dict[str, np.ndarray]:
 def named_columns(samples: PyTree, aux: PyTree = None) -> Iterator[tuple[str, np.ndarray]]:
     """Each scalar quantity among the draws, with a label such as 'beta[2]'."""
     for name, values in named_leaves(samples, aux).items():
-        for index in np.ndindex(values.shape[1:]) if values.dtype.kind not in "OUSMm" else ():
+        for index in np.ndindex(values.shape[1:]) if is_numeric_array(values) else ():
             yield name + (str(list(index)) if index else ""), values[:, *index]
 
 
