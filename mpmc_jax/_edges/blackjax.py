@@ -12,12 +12,13 @@ from .._base.arrays import map_arrays
 from .._base.inputs import as_args, as_key
 from .._base.optional import require
 from .._mixtures.base import Mixture, check_mixture
-from .._mixtures.proposal import Proposal
+from .._mixtures.defensive import DefensiveMixture
 from .._results.records import Source
 from .._results.result import Result, check_result
 from .._targets.blackbox import Blackbox, on_host
 from .._targets.density import check_target
-from .._targets.space import Layout, SiteSpace, Space
+from .._targets.layout import Layout
+from .._targets.space import SiteSpace, Space
 
 
 def independent_metropolis(logdensity_fn: Callable, mixture: Mixture | Result, args: tuple = ()) -> Any:
@@ -72,4 +73,4 @@ def _sources_of(given: Mixture | Result) -> tuple[Source, ...]:
             return map_arrays(jnp.asarray, given._sources)
         given = given.mixture
     check_mixture(given, "mixture", single_for="independent_metropolis")
-    return (Source.of(Proposal(given), Space(Layout.of(np.zeros(given.dim))[0])),)
+    return (Source.of(DefensiveMixture(given), Space(Layout.of(np.zeros(given.dim))[0])),)

@@ -21,7 +21,8 @@ from .._targets.blackbox import Blackbox
 from .._targets.bounds import Bounds
 from .._targets.density import Density
 from .._targets.host import Compiled
-from .._targets.space import Layout, Space
+from .._targets.layout import Layout
+from .._targets.space import Space
 from .numpyro_sites import point_masses, support_ends, transform_to
 
 _KNOT_SPACING, _REACHES = 0.125, (5, 4)  # in sds. The map is straight beyond the last knot

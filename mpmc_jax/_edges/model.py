@@ -20,7 +20,7 @@ from .._results.result import Result, warn_unless_reliable
 from .._sample.driver import sample
 from .._sample.start import WithPrior
 from .._targets.bounds import Bounds
-from .._targets.space import Layout
+from .._targets.layout import Layout
 from .._weights.status import UnreliableResultWarning
 from .sites import in_sites
 

@@ -23,7 +23,8 @@ from .._sample.region import Region
 from .._targets.blackbox import Blackbox, on_host
 from .._targets.density import Density, as_scalar, check_target
 from .._targets.gradient_check import require_true_gradient
-from .._targets.space import Layout, Space
+from .._targets.layout import Layout
+from .._targets.space import Space
 from .._targets.worker import Answers, take
 from .._weights.status import MAX_ROUNDING, Status, UnreliableResultWarning
 from .distributions import batched, flat_rows

@@ -18,7 +18,7 @@ from .._base.arrays import Vector
 from .._base.inputs import as_count, is_array_like, warn
 from .._targets.blackbox import Blackbox
 from .._targets.bounds import Bounds
-from .._targets.space import Layout, leaf_name
+from .._targets.layout import Layout, leaf_name
 from .distributions import batched, flat_rows, is_numpyro, read_part
 
 _NEAR_ENDS = (1e-15, 1e-12, 1 - 1e-12, 1 - 1e-15)

@@ -16,13 +16,14 @@ from .._base.memory import require_memory
 from .._base.modules import replace
 from .._mixtures.base import Mixture, check_mixture, is_valid
 from .._mixtures.bernoulli import BernoulliMixture
+from .._mixtures.defensive import DefensiveMixture
 from .._mixtures.em import UpdateRule, Weighted, refit
-from .._mixtures.proposal import Proposal
 from .._results.records import Source, StepInfo, describe
 from .._results.result import Result
 from .._targets.density import Density
 from .._targets.faults import Faults
-from .._targets.space import Layout, Space
+from .._targets.layout import Layout
+from .._targets.space import Space
 from .._weights.estimates import systematic_indices
 from .._weights.status import StopReason
 from .._weights.tally import Tally
@@ -77,7 +78,7 @@ def _execute(key: PRNGKeyArray, density: Density, initial: Mixture, kernels: Mix
 
     def advance(carry: tuple[Draws, Faults, Array], key: PRNGKeyArray) -> tuple[tuple, StepInfo]:
         (old, faults, alpha), (resample_key, move_key) = carry, jax.random.split(key)
-        proposal = Proposal(replace(kernels, alpha=alpha))
+        proposal = DefensiveMixture(replace(kernels, alpha=alpha))
         # With no weight anywhere, all the points go on: one of them may yet walk into the support.
         any_weight = jnp.isfinite(old.log_weights).any()
         parents = old.u[systematic_indices(resample_key, jnp.where(any_weight, old.log_weights, 0), n)]
@@ -91,7 +92,7 @@ def _execute(key: PRNGKeyArray, density: Density, initial: Mixture, kernels: Mix
         info = describe(Tally.of(new.log_weights, log_q), n, eqx.filter(proposal.mixture, eqx.is_array))
         return (new, faults + more, updated.alpha), info
 
-    first = Batch.of(draw_and_weigh(keys[0], Proposal(initial), density.frozen(), n, Settings(n)), n)
+    first = Batch.of(draw_and_weigh(keys[0], DefensiveMixture(initial), density.frozen(), n, Settings(n)), n)
     (final, faults, _), infos = jax.lax.scan(advance, (first.draws, first.faults, kernels.alpha), keys[1:])
     adapted, history = replace(kernels, alpha=infos.mixture.alpha[-1]), jax.tree.map(lambda leaf: leaf[:-1], infos)
     return Result(

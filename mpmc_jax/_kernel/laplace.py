@@ -21,8 +21,9 @@ from .._targets.blackbox import Blackbox, on_host
 from .._targets.climb import Terrain, climb
 from .._targets.density import Density
 from .._targets.gradient_check import require_true_gradient
+from .._targets.layout import Layout
 from .._targets.modes import Modes, add_modes
-from .._targets.space import Layout, Space
+from .._targets.space import Space
 from .._weights.estimates import normalised
 
 

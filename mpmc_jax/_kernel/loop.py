@@ -15,8 +15,8 @@ from .._base.modules import replace
 from .._base.noise import split
 from .._base.tiles import Part, Swept
 from .._mixtures.base import Mixture, is_valid
+from .._mixtures.defensive import DefensiveMixture, pooled_log_prob
 from .._mixtures.em import UpdateRule
-from .._mixtures.proposal import Proposal, pooled_log_prob
 from .._results.records import Source, StepInfo, describe
 from .._results.result import Result
 from .._targets.density import Density, with_gradient
@@ -60,7 +60,7 @@ class Loop(NamedTuple):
         """One for each step, and one for the final draw."""
         return split(self.key, self.plan.num_steps + 1)
 
-    def proposal(self, carry: Carry) -> Proposal:
+    def proposal(self, carry: Carry) -> DefensiveMixture:
         return self.plan.settings.proposal(eqx.combine(carry.mixture, self.start), carry.steps)
 
     def draw(self, carry: Carry, key: PRNGKeyArray, part: Part | None = None) -> Swept:
@@ -151,7 +151,7 @@ def _is_calm(info: StepInfo, previous: StepInfo, tolerance: float | None) -> Boo
     return (jnp.abs(info.perplexity - previous.perplexity) < tolerance * info.perplexity) & (info.ess > _SETTLED_ESS)
 
 
-def _recycle(earlier: tuple[Draws, Proposal], final: Draws, source: Source, plan: Plan) -> tuple[Draws, Source]:
+def _recycle(earlier: tuple[Draws, DefensiveMixture], final: Draws, source: Source, plan: Plan) -> tuple[Draws, Source]:
     """All the draws, weighted against the average of all the proposals (Cornuet et al. 2012)."""
     draws = jax.tree.map(lambda old, new: jnp.concatenate([old.reshape(-1, *new.shape[1:]), new]), earlier[0], final)
     arrays, static = eqx.partition(source.proposals, eqx.is_array)

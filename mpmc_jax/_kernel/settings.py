@@ -18,9 +18,10 @@ from .._base.program import Program
 from .._base.tiles import MAX_DRAWS
 from .._mixtures.base import Mixture, check_mixture
 from .._mixtures.bernoulli import check_same_measure
+from .._mixtures.defensive import DefensiveMixture
 from .._mixtures.em import UpdateRule
-from .._mixtures.proposal import Proposal
-from .._targets.space import Layout, Space
+from .._targets.layout import Layout
+from .._targets.space import Space
 
 
 def as_draw_count(value: Any, name: str) -> int:
@@ -107,11 +108,11 @@ class Settings(Module):
             return None if self.rao_blackwell else labels
         return jnp.where(self.rao_blackwell, -1, labels)
 
-    def proposal(self, mixture: Mixture, step: Int[Array, ""]) -> Proposal:
+    def proposal(self, mixture: Mixture, step: Int[Array, ""]) -> DefensiveMixture:
         if self.defensive is None:
-            return Proposal(mixture)
+            return DefensiveMixture(mixture)
         dtype = mixture.alpha.dtype
         weight = self.defensive_weight(step) if callable(self.defensive_weight) else self.defensive_weight
         if jnp.shape(weight) != ():
             raise ValueError(f"defensive_weight must give one number for each step; got shape {jnp.shape(weight)}")
-        return Proposal(mixture, rounded(self.defensive, dtype), jnp.clip(jnp.asarray(weight, dtype), 0, 1))
+        return DefensiveMixture(mixture, rounded(self.defensive, dtype), jnp.clip(jnp.asarray(weight, dtype), 0, 1))

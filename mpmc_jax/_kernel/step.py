@@ -11,8 +11,8 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from .._base.arrays import Scalar
 from .._base.quasi import SCRAMBLES, by_scramble, noise_kind
 from .._base.tiles import Part, Swept, sweep
+from .._mixtures.defensive import DefensiveMixture
 from .._mixtures.em import Weighted, component_sums, maximise, memberships, refit
-from .._mixtures.proposal import Proposal
 from .._targets.density import Density
 from .._targets.faults import Faults
 from .._targets.space import Space
@@ -44,7 +44,7 @@ class Batch(NamedTuple):
 
 def draw_and_weigh(
     key: PRNGKeyArray,
-    proposal: Proposal,
+    proposal: DefensiveMixture,
     density: Density,
     n: int,
     settings: Settings,
@@ -85,14 +85,19 @@ def _scrambled_error(scrambles: Tally, n: int) -> Scalar:
 
 
 def draw_step(
-    key: PRNGKeyArray, proposal: Proposal, density: Density, settings: Settings, keep: bool, part: Part | None = None
+    key: PRNGKeyArray,
+    proposal: DefensiveMixture,
+    density: Density,
+    settings: Settings,
+    keep: bool,
+    part: Part | None = None,
 ) -> Swept:
     """The first half of a step, which threads can share."""
     holds = settings.holds_draws(proposal.mixture)
     return draw_and_weigh(key, proposal, density, settings.num_samples, settings, keep or holds, not holds, part)
 
 
-def update_step(swept: Swept, proposal: Proposal, density: Density, settings: Settings) -> tuple[Any, Batch]:
+def update_step(swept: Swept, proposal: DefensiveMixture, density: Density, settings: Settings) -> tuple[Any, Batch]:
     """The second half: the updated mixture, and the batch that it was fitted to."""
     batch = Batch.of(swept, settings.num_samples)
     if not settings.holds_draws(proposal.mixture):

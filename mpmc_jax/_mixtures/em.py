@@ -15,9 +15,9 @@ from .._base.modules import Module, replace
 from .._base.tiles import sweep
 from .._weights.tally import Tally, relative_weights
 from .base import Mixture, check_mixture
+from .defensive import DefensiveMixture
 from .elliptical import StudentTMixture
 from .numerical import numerical_m_step
-from .proposal import Proposal
 
 SHORTFALL_RANGE = (-1.0, 5.0)  # of log(target / mixture): beyond it, a few stray points would decide a tilted fit
 
@@ -124,7 +124,9 @@ def _blend(new: PyTree, old: PyTree, keep: Float[Array, "D"]) -> PyTree:
     return jax.tree.map(lambda a, b: a + _per_component(keep, a) * (b - a) if eqx.is_inexact_array(a) else a, new, old)
 
 
-def expect(proposal: Proposal, draws: Weighted, rule: UpdateRule, mesh: Mesh | None = None) -> tuple[Tally, Any]:
+def expect(
+    proposal: DefensiveMixture, draws: Weighted, rule: UpdateRule, mesh: Mesh | None = None
+) -> tuple[Tally, Any]:
     """The E-step: the draws' sums and, for a numerical M-step, their memberships."""
     xp, prepared = namespace(draws.x), proposal.prepared()
 
@@ -141,7 +143,7 @@ def expect(proposal: Proposal, draws: Weighted, rule: UpdateRule, mesh: Mesh | N
     return tally, shares
 
 
-def refit(proposal: Proposal, draws: Weighted, rule: UpdateRule, mesh: Mesh | None = None) -> Mixture:
+def refit(proposal: DefensiveMixture, draws: Weighted, rule: UpdateRule, mesh: Mesh | None = None) -> Mixture:
     """EM passes over draws that are held in memory."""
     arrays, static = eqx.partition(proposal.mixture, eqx.is_array)
 
@@ -208,4 +210,4 @@ def _update(mixture: Mixture, x: Array, log_weights: Array, labels: Array | None
     x, log_weights = jnp.where(usable[:, None], x, 0), jnp.where(usable, log_weights, -jnp.inf)
     # Shift before rounding to the mixture's precision, in which a large constant would blur the weights.
     log_weights = (log_weights - relative_weights(log_weights)[0]).astype(x.dtype)
-    return refit(Proposal(mixture), Weighted(x, log_weights, labels), rule)
+    return refit(DefensiveMixture(mixture), Weighted(x, log_weights, labels), rule)

@@ -15,9 +15,9 @@ from .._base.inputs import as_array, as_count, as_floats, as_key, check_range, f
 from .._base.modules import replace
 from .._weights.estimates import systematic_indices
 from .._weights.tally import Tally, relative_weights
+from .defensive import DefensiveMixture
 from .elliptical import GaussianMixture, StudentTMixture
 from .em import UpdateRule, Weighted, expect
-from .proposal import Proposal
 
 _MAX_POINTS = 8192  # or 40 for each dimension, if that is more
 _MEDIAN_POINTS = 127
@@ -163,7 +163,7 @@ def _converge(mixture: Any, labels: Int[Array, "n"], data: _Data, tolerance: Flo
         mixture, _, fit, _, passes = carry
         # The second pass by label works in the new components' own coordinates, where no digits are lost.
         own = jnp.where(passes < _LABELLED_PASSES, labels, -1)
-        tally = expect(Proposal(mixture), Weighted(data.z.T, jnp.log(data.weights), own), _RULE)[0]
+        tally = expect(DefensiveMixture(mixture), Weighted(data.z.T, jnp.log(data.weights), own), _RULE)[0]
         improved = jnp.where(passes < _LABELLED_PASSES, -jnp.inf, tally.expected_log_proposal)
         return _regularised(mixture, tally), mixture, improved, ~(improved - fit <= tolerance), passes + 1
 
@@ -203,7 +203,7 @@ def _split(mixture: Any, slot: Int[Array, ""], data: _Data) -> tuple[Any, Int[Ar
 
     The directions tried are the coordinates and the main axis of the component's correlations.
     """
-    shares = Proposal(mixture).assess(data.z.T)[1]
+    shares = DefensiveMixture(mixture).assess(data.z.T)[1]
     weights = shares * data.weights[None]
     own = weights / jnp.maximum(weights.sum(1, keepdims=True), jnp.finfo(weights.dtype).tiny)
     standard = _unit_variance(own, data.z[None] - mixture.mu[:, :, None])

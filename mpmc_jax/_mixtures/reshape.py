@@ -12,9 +12,9 @@ from .._base.arrays import Points
 from .._base.factors import triangular
 from .._base.modules import replace
 from .._base.tiles import concatenate, pad_rows
+from .defensive import DefensiveMixture
 from .elliptical import StudentTMixture
 from .merge import merge_down
-from .proposal import Proposal
 
 _SPLIT_OFFSET = 0.7  # sds to each side. The halves then overlap enough to leave no gap between them
 
@@ -70,7 +70,7 @@ def split(mixture: StudentTMixture, d: int, direction: Float[np.ndarray, "p"]) -
 
 def owners(mixture: StudentTMixture, x: Points) -> Int[np.ndarray, "n"]:
     """The component that is most responsible for each point."""
-    return np.argmax(Proposal(mixture).assess(x)[1], 0)
+    return np.argmax(DefensiveMixture(mixture).assess(x)[1], 0)
 
 
 def moved(mixture: StudentTMixture, move: Callable[[Points], Points]) -> StudentTMixture:

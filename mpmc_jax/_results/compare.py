@@ -13,7 +13,8 @@ from .._base.devices import on_mesh
 from .._base.modules import replace
 from .._base.quasi import by_scramble
 from .._targets.density import Density, with_gradient
-from .._targets.space import Layout, Space
+from .._targets.layout import Layout
+from .._targets.space import Space
 from .._weights.status import CLIFF, MAX_DATA_BLUR, Status, StopReason
 from .._weights.verdict import diagnose, unseen_tail
 from .result import Result, check_result, in_own_precision, warn_unless_reliable

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 from .._base.arrays import AnyArray, Scalar, map_arrays, namespace
 from .._base.noise import Noise
 from .._mixtures.base import Mixture
-from .._mixtures.proposal import Proposal, pooled_log_prob
+from .._mixtures.defensive import DefensiveMixture, pooled_log_prob
 from .._targets.space import Space
 from .._weights.tally import Tally
 
@@ -46,7 +46,7 @@ def describe(weights: Tally, n: int, mixture: Mixture, noise: Scalar | None = No
 class Source(eqx.Module):
     """Where draws came from: a stack of proposals, each one's share of the draws, and their coordinates."""
 
-    proposals: Proposal | None  # None for draws that came from Markov kernels
+    proposals: DefensiveMixture | None  # None for draws that came from Markov kernels
     shares: Float[AnyArray, "T"]
     space: Space
     bridged: bool = eqx.field(static=True, default=False)  # the draws ended a bridge, so their density is not known
@@ -57,7 +57,7 @@ class Source(eqx.Module):
         return cls(None, np.ones(1, dtype), space, True, quasi)
 
     @classmethod
-    def of(cls, proposal: Proposal, space: Space, quasi: bool = False) -> Self:
+    def of(cls, proposal: DefensiveMixture, space: Space, quasi: bool = False) -> Self:
         stack = map_arrays(lambda leaf: leaf[None], proposal)
         return cls(stack, namespace(proposal.mixture.alpha).ones(1, proposal.dtype), space, quasi=quasi)
 

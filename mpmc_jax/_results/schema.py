@@ -14,14 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._mixtures.bernoulli import BernoulliMixture
+from .._mixtures.defensive import DefensiveMixture
 from .._mixtures.diagonal import DiagonalGaussianMixture
 from .._mixtures.elliptical import GaussianMixture, StudentTMixture
-from .._mixtures.proposal import Proposal
 from .._targets.bounds import Bounds
 from .._targets.faults import Faults
+from .._targets.layout import Layout
 from .._targets.shear import Shear
 from .._targets.skew import Skew
-from .._targets.space import Layout, SiteSpace, Space
+from .._targets.space import SiteSpace, Space
 from .._targets.warp import Warp
 from .records import Labels, Source, State, StepInfo
 from .result import Result
@@ -57,7 +58,7 @@ RECORDS: dict[str, tuple[type, dict[str, str]]] = {
         stored_as("perplexity ess log_evidence log_evidence_se expected_log_proposal mixture samples log_weights"),
     ),
     "source": (Source, stored_as("proposals shares space bridged quasi")),
-    "proposal": (Proposal, stored_as("mixture defensive defensive_weight")),
+    "proposal": (DefensiveMixture, stored_as("mixture defensive defensive_weight")),
     "faults": (Faults, stored_as("counts points")),
     "space": (Space, stored_as("layout bounds fixed free warp")),
     "site_space": (SiteSpace, stored_as("layout bounds fixed free warp")),

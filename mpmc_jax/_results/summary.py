@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .._base.arrays import Vector, assigned
 from .._base.inputs import is_numeric_array
-from .._targets.space import leaf_name
+from .._targets.layout import leaf_name
 from .._weights.estimates import normalised, reported_estimate
 
 _QUANTILES = {"q5": 0.05, "q50": 0.5, "q95": 0.95}

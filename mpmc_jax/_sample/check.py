@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._mixtures.proposal import Proposal
+from .._mixtures.defensive import DefensiveMixture
 from .._mixtures.reshape import join
 from .._weights.estimates import normalised
 from .._wide.bridge import Effort
@@ -56,7 +56,7 @@ def check(engine: Engine, fit: Fit, search: Search) -> Check:
     (held, left_out), mean = (behind(fit.warp, modes) for modes in search.heaviest()), weights @ u
     if lost_shares(fit.mixture, left_out, last.log_evidence).sum() > TOLERATED_MASS:
         return Check(made=True, crowded=True)
-    proposal = Proposal(proposal_of(engine, fit.mixture)).prepared()
+    proposal = DefensiveMixture(proposal_of(engine, fit.mixture)).prepared()
     leniency = float(np.clip((DEFAULT_ESS / budget.target_ess) ** 0.5, 1, 2))
     yardstick = Yardstick(proposal, fit.warp, last.log_evidence, mean, weights @ (u - mean) ** 2, leniency)
     # Where weights are this large, the tolerated mass would get no more than one of the final draws. Those who ask for

@@ -10,8 +10,8 @@ import numpy as np
 from .._base.arrays import AnyArray, Points, rounded
 from .._base.inputs import count_dtype, is_numeric_array
 from .._base.modules import replace
+from .._mixtures.defensive import DefensiveMixture
 from .._mixtures.elliptical import StudentTMixture
-from .._mixtures.proposal import Proposal
 from .._mixtures.reshape import light_nu, owners, pad, student_t, take
 from .._results.records import Source, StepInfo
 from .._results.result import Result
@@ -118,7 +118,7 @@ def _source(engine: Engine, drawn: Round) -> Source:
     if engine.marginal:
         return Source.bridge(space, engine.dtype, quasi)
     warp = None if drawn.warp.is_identity else drawn.warp
-    return Source.of(Proposal(drawn.proposal), replace(space, warp=warp), quasi)
+    return Source.of(DefensiveMixture(drawn.proposal), replace(space, warp=warp), quasi)
 
 
 def _on_device_if_unchanged(leaf: np.ndarray) -> AnyArray:

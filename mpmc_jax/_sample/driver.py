@@ -18,13 +18,14 @@ from .._targets.gradient_check import require_true_gradient
 from .._targets.host import Compiled, Direct, Target
 from .._targets.space import Space
 from .budget import DEFAULT_ESS, Budget
-from .checkpoint import Checkpoint
+from .checkpoint import Checkpoint, Converted
 from .draw import assemble
 from .engine import COPIES, Engine
+from .problem import Problem
 from .progress import Progress, progress_bar
 from .region import Region
 from .schedule import advance
-from .start import read_initial
+from .start import WithPrior, read_initial
 
 
 def sample(
@@ -120,3 +121,10 @@ def sample(
         result = file.finish(assemble(engine, *work))  # type: ignore[arg-type]
     warn_unless_reliable(result, "The result")
     return result
+
+
+def solve(key: Any, problem: Problem, *, initial: Any = None, checkpoint: Any = None, **options: Any) -> Result:
+    """`sample` for a problem. It returns the reported result, and warns if that is unreliable."""
+    initial = initial if problem.prior_draws is None else WithPrior(problem.prior_draws, initial)
+    checkpoint = Converted(checkpoint, problem.report, problem.example)
+    return sample(key, *problem.inputs, initial=initial, checkpoint=checkpoint, **problem.options, **options)

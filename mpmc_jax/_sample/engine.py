@@ -21,9 +21,9 @@ from .._base.devices import at_once, gathered
 from .._base.modules import replace
 from .._base.quasi import noise_kind
 from .._base.tiles import concatenate, pad_rows, sweep
+from .._mixtures.defensive import DefensiveMixture
 from .._mixtures.elliptical import StudentTMixture
 from .._mixtures.em import UpdateRule, Weighted, refit
-from .._mixtures.proposal import Proposal
 from .._mixtures.reshape import pad, student_t
 from .._targets.climb import Terrain
 from .._targets.faults import Faults
@@ -213,9 +213,9 @@ class Engine:
     def _compute(self, fn: Callable, mixture: StudentTMixture, rows: PyTree, n: int, *rest: Any) -> Any:
         """`fn(proposal, rows, *rest, mesh)`. For the device, the n rows and the components are padded to few sizes."""
         if not self.on_device(n):
-            return fn(Proposal(mixture), rows, *rest, None)
+            return fn(DefensiveMixture(mixture), rows, *rest, None)
         mixture = pad(mixture, 4 ** math.ceil(math.log(max(mixture.num_components, 4), 4)))
-        inputs = Proposal(mixture), pad_rows(rows, max(2 ** math.ceil(math.log2(n)), 2048)), *rest
+        inputs = DefensiveMixture(mixture), pad_rows(rows, max(2 ** math.ceil(math.log2(n)), 2048)), *rest
         outputs = at_once(_jitted(fn), self.target.mesh, *rounded(inputs, self.dtype), self.target.mesh)
         return jax.tree.map(lambda leaf: np.asarray(leaf, float), outputs)
 
@@ -242,7 +242,9 @@ class Engine:
 _jitted = functools.cache(eqx.filter_jit)
 
 
-def _propose(proposal: Proposal, index: UInt32[AnyArray, "n"], seed: AnyArray, quasi: bool, mesh: Mesh | None) -> tuple:
+def _propose(
+    proposal: DefensiveMixture, index: UInt32[AnyArray, "n"], seed: AnyArray, quasi: bool, mesh: Mesh | None
+) -> tuple:
     prepared = proposal.prepared()
 
     def tile(_: AnyArray, valid: AnyArray, index: AnyArray) -> tuple[tuple, tuple]:
@@ -252,10 +254,12 @@ def _propose(proposal: Proposal, index: UInt32[AnyArray, "n"], seed: AnyArray, q
     return gathered(sweep(tile, len(index), proposal.bytes_per_draw, index, mesh, namespace(seed))[1], mesh)
 
 
-def _log_prob(proposal: Proposal, u: Points, mesh: Mesh | None) -> Vector:
+def _log_prob(proposal: DefensiveMixture, u: Points, mesh: Mesh | None) -> Vector:
     return gathered(proposal.log_prob(u, mesh), mesh)
 
 
-def _refit(proposal: Proposal, draws: Weighted, n: AnyArray, rule: UpdateRule, mesh: Mesh | None) -> list[AnyArray]:
+def _refit(
+    proposal: DefensiveMixture, draws: Weighted, n: AnyArray, rule: UpdateRule, mesh: Mesh | None
+) -> list[AnyArray]:
     log_weights = namespace(n).where(np.arange(len(draws.x), dtype=np.int32) < n, draws.log_weights, -np.inf)
     return gathered(jax.tree.leaves(refit(proposal, draws._replace(log_weights=log_weights), rule, mesh)), mesh)

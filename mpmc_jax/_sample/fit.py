@@ -8,10 +8,10 @@ from jaxtyping import Float
 
 from .._base.modules import replace
 from .._base.tiles import concatenate
+from .._mixtures.defensive import DefensiveMixture
 from .._mixtures.elliptical import StudentTMixture
 from .._mixtures.em import Weighted
 from .._mixtures.merge import match_moments
-from .._mixtures.proposal import Proposal
 from .._mixtures.reshape import at_most, join, light_nu, student_t, take
 from .._targets.modes import NEGLIGIBLE, Modes
 from .._targets.warp import Warp
@@ -124,7 +124,7 @@ def lost_shares(mixture: StudentTMixture, modes: Modes, log_evidence: float) -> 
     """Each mode's share of the evidence, by Laplace's approximation, or zero if the mixture covers it."""
     if not len(modes.heights):
         return modes.heights
-    shortfall = modes.heights - Proposal(mixture).log_prob(modes.points) - log_evidence
+    shortfall = modes.heights - DefensiveMixture(mixture).log_prob(modes.points) - log_evidence
     return np.where(shortfall > math.log(LOST), np.exp(modes.log_masses - log_evidence), 0)
 
 

@@ -12,7 +12,8 @@ from .._base.arrays import Vector
 from .._base.inputs import warn
 from .._base.modules import replace
 from .._targets.bounds import Bounds
-from .._targets.space import Layout, Space
+from .._targets.layout import Layout
+from .._targets.space import Space
 from .._weights.status import USE_FLOAT64
 
 _TOLERATED_ROUNDING = 1e-3  # of an interval's width, and so of a uniform prior's evidence

@@ -10,7 +10,8 @@ from .._base.modules import replace
 from .._mixtures.elliptical import StudentTMixture
 from .._mixtures.reshape import student_t
 from .._targets.bounds import Bounds
-from .._targets.space import Layout, Space
+from .._targets.layout import Layout
+from .._targets.space import Space
 from .limits import first_wrong, read_space
 
 MAX_DIM = 4000  # the draws for the default ESS then take about 3 GiB

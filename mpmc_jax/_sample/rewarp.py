@@ -10,19 +10,19 @@ from jaxtyping import Int
 from .._base.arrays import Points, Vector
 from .._base.factors import triangular
 from .._base.modules import replace
+from .._mixtures.defensive import DefensiveMixture
 from .._mixtures.elliptical import StudentTMixture
 from .._mixtures.em import Weighted, refit
-from .._mixtures.proposal import Proposal
 from .._mixtures.reshape import light_nu, moved, student_t
 from .._targets.modes import Modes
 from .._targets.warp import Warp
 from .._weights.estimates import normalised
+from .autoregressive_fit import exact_shear, num_plain_terms
 from .decisions import SURPRISE, TRUSTED_ESS, Score, shear_may_show
 from .engine import Engine
 from .pool import EM_PASSES, Pooled, fitted, grown, update_rule
 from .round import Round
 from .straighten import find_skew
-from .unbend import exact_shear, num_plain_terms
 
 WIDEST_SHEAR = 32  # dimensions: the terms to choose from grow as their square, and the time as their cube
 DRAWS_PER_TERM = 4  # effective ones, to which the weights are flattened for a shear
@@ -93,5 +93,5 @@ def reported(mixture: StudentTMixture, warp: Warp, drawn: Round) -> StudentTMixt
     rng, u, rule = np.random.default_rng(0), drawn.evenly(_IMAGE_DRAWS), update_rule(mixture.dim, EM_PASSES)
     for _ in range(_IMAGE_SPLITS):
         mixture = grown(mixture, u, np.full(len(u), 1 / len(u)), rng)
-        mixture = student_t(*jax.tree.leaves(refit(Proposal(mixture), Weighted(u, np.zeros(len(u))), rule)))
+        mixture = student_t(*jax.tree.leaves(refit(DefensiveMixture(mixture), Weighted(u, np.zeros(len(u))), rule)))
     return mixture

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._base.arrays import Points, Vector, rounded
 from .._base.tiles import concatenate
-from .._mixtures.proposal import Proposal
+from .._mixtures.defensive import DefensiveMixture
 from .._mixtures.reshape import student_t, take
 from .._results.schema import stored_as
 from .._targets.faults import Faults
@@ -131,5 +131,5 @@ def _round_of_version_1(
     size = (mixture := student_t(*components)).num_components
     proposal = defended(mixture, share=0.4 * size / (size + 8), weight=0.03, nu=3.0)
     if log_weights is None:
-        log_weights = np.where(np.isfinite(log_target), log_target - Proposal(proposal).log_prob(u), -np.inf)
+        log_weights = np.where(np.isfinite(log_target), log_target - DefensiveMixture(proposal).log_prob(u), -np.inf)
     return Round(proposal, *rounded((u, log_target, log_weights), float), aux)

@@ -11,9 +11,9 @@ import numpy as np
 from jaxtyping import Float
 
 from .._base.arrays import Points, Vector
+from .._mixtures.defensive import DefensiveMixture
 from .._mixtures.elliptical import StudentTMixture
 from .._mixtures.products import colour
-from .._mixtures.proposal import Proposal
 from .._mixtures.reshape import join, light_nu, owners, student_t
 from .._targets.warp import Warp
 from .budget import CHECK_SHARE, EM_COST
@@ -38,7 +38,7 @@ _ACCEPTANCE = 0.3  # near the best rate for a random walk in any dimension
 class Yardstick(NamedTuple):
     """The frozen proposal, and the posterior as the last round saw it."""
 
-    proposal: Proposal
+    proposal: DefensiveMixture
     warp: Warp
     log_evidence: float
     mean: Float[np.ndarray, "p"]

@@ -6,7 +6,7 @@ from scipy import stats
 
 import mpmc_jax as mpmc
 from mpmc_jax._base.noise import Noise
-from mpmc_jax._mixtures.proposal import Proposal
+from mpmc_jax._mixtures.defensive import DefensiveMixture
 
 pytestmark = pytest.mark.filterwarnings("ignore:the matrix subclass")  # inside pypmc
 
@@ -71,7 +71,9 @@ def test_streamed_defensive_step_matches_pypmc(nu, plain):
     np.testing.assert_allclose(info.log_weights, log_target - scipy_log_prob(whole, info.samples), atol=1e-10)
     labels = None
     if plain:
-        x, labels = jax.jit(lambda: Proposal(whole).draw(Noise(key, np.arange(N, dtype=np.uint32), np.float64)))()
+        x, labels = jax.jit(
+            lambda: DefensiveMixture(whole).draw(Noise(key, np.arange(N, dtype=np.uint32), np.float64))
+        )()
         np.testing.assert_allclose(x, info.samples, atol=1e-12)
         labels = np.array(labels)
     expected = {name: value[:3] for name, value in pypmc_update(whole, info.samples, info.log_weights, labels).items()}

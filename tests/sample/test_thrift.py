@@ -12,7 +12,7 @@ from scipy import special, stats
 
 import mpmc_jax as mpmc
 from mpmc_jax._sample import fit
-from mpmc_jax._sample.unbend import exact_shear
+from mpmc_jax._sample.autoregressive_fit import exact_shear
 from mpmc_jax._targets.climb import Terrain
 from mpmc_jax._targets.patches import onward, patch_at
 from mpmc_jax._weights.estimates import tempering_exponent

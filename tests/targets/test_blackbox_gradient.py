@@ -8,7 +8,8 @@ import pytest
 
 import mpmc_jax as mpmc
 from mpmc_jax._targets.gradient_check import require_true_gradient
-from mpmc_jax._targets.space import Layout, Space
+from mpmc_jax._targets.layout import Layout
+from mpmc_jax._targets.space import Space
 
 SD = np.array([0.1, 1.0, 10.0])
 LOG_Z = np.log(SD * math.sqrt(2 * math.pi)).sum()

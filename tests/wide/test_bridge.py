@@ -10,7 +10,8 @@ from scipy import special
 
 from mpmc_jax._targets.climb import Terrain
 from mpmc_jax._targets.density import Density
-from mpmc_jax._targets.space import Layout, Space
+from mpmc_jax._targets.layout import Layout
+from mpmc_jax._targets.space import Space
 from mpmc_jax._wide.bridge import Effort, Guide, Marginal, Path, Request
 from mpmc_jax._wide.host import Crosser, crossing
 from mpmc_jax._wide.plan import Place, make_frame, more_scales

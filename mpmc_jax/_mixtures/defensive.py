@@ -16,7 +16,7 @@ from .._base.tiles import sweep
 from .base import Mixture, choose_labels, log_sum_exp
 
 
-class Proposal(Module):
+class DefensiveMixture(Module):
     """(1 − defensive_weight) · mixture + defensive_weight · defensive."""
 
     mixture: Mixture
@@ -71,11 +71,13 @@ class Proposal(Module):
         return xp.concatenate([share * part.alpha / part.alpha.sum() for share, part in parts])
 
 
-def pooled_log_prob(proposals: Proposal, shares: Float[Array, "T"], x: Points, mesh: Mesh | None = None) -> Vector:
+def pooled_log_prob(
+    proposals: DefensiveMixture, shares: Float[Array, "T"], x: Points, mesh: Mesh | None = None
+) -> Vector:
     """log Σ shares[t] · proposals[t](x), for proposals stacked on a first axis."""
     arrays, static = eqx.partition(proposals, eqx.is_array)
 
-    def add(total: Array, one: tuple[Proposal, Array]) -> tuple[Array, None]:
+    def add(total: Array, one: tuple[DefensiveMixture, Array]) -> tuple[Array, None]:
         term = jnp.log(one[1]) + eqx.combine(one[0], static).log_prob(x, mesh)
         return jnp.logaddexp(total, term), None
 
