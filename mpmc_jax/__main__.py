@@ -34,7 +34,8 @@ def _integer(minimum: int, maximum: int = 2**31 - 1) -> Callable[[str], int]:
 def _parser() -> argparse.ArgumentParser:
     formatter = argparse.ArgumentDefaultsHelpFormatter
     parser = argparse.ArgumentParser("python -m mpmc_jax", description=__doc__, formatter_class=formatter)
-    add, positive = parser.add_argument, _integer(1)
+    add = parser.add_argument
+    positive = _integer(1)
     add("--only", nargs="+", choices=_EXPERIMENTS, default=_EXPERIMENTS, help="the experiments to run")
     add("--seed", type=_integer(0), default=0, help="seed of every random draw")
     add("--precision", choices=("float32", "float64"), default="float64", help="of all the arithmetic")
@@ -65,7 +66,9 @@ def _experiments(options: argparse.Namespace) -> Iterator[_Experiment]:
     if "table1" in options.only:
         yield _Experiment("Table 1: five proposals for the two-mode target", lambda key, _: paper.table1(key))
     if "table2" in options.only:
-        runs, samples, steps = options.runs, options.samples, options.steps
+        runs = options.runs
+        samples = options.samples
+        steps = options.steps
         title = f"Table 2: 4 x {runs} runs of {steps} steps of {samples:,} draws, in one call"
         yield _Experiment(title, lambda key, _: paper.table2(key, runs, samples, steps))
     if "pima" in options.only:
@@ -76,11 +79,15 @@ def _pima(choices: Sequence[int], samples: int, steps: int) -> Iterator[_Experim
     mesh = Mesh(np.array(jax.local_devices()), ("draws",)) if jax.local_device_count() > 1 else None
 
     def compute(key: PRNGKeyArray, case: Any) -> tuple:
-        result = pima_among(key, choices, case // 2, samples, steps, mesh=mesh, rao_blackwell=case % 2 == 1)
+        which, variant = divmod(case, 2)
+        result = pima_among(key, choices, which, samples, steps, mesh=mesh, rao_blackwell=variant == 1)
         return replace(result, history=None), result.expectation()[0]  # what is not returned is not compiled
 
     def show(rows: int, *outcomes: tuple) -> str:
-        lines, notes = [], ["The paper's figures belong to these 200 rows, though its text says 532."] * (rows == 200)
+        lines = []
+        notes = []
+        if rows == 200:
+            notes.append("The paper's figures belong to these 200 rows, though its text says 532.")
         for (name, published), (result, mean) in zip(paper.PUBLISHED_PIMA.items(), outcomes, strict=True):
             evidence = f"{result.log_evidence:.3f} +- {result.log_evidence_se:.3f}"
             lines.append([name, *(f"{value:.4f}" for value in mean.tolist()), evidence, f"{result.perplexity:.3f}"])
@@ -98,21 +105,26 @@ def _pima(choices: Sequence[int], samples: int, steps: int) -> Iterator[_Experim
 
 def _compile(experiments: list[_Experiment], key: PRNGKeyArray) -> list[Callable]:
     """XLA compiles each program in a thread of its own while Python traces the next. The largest come first."""
-    jit = functools.partial(jax.jit, compiler_options=one_core_each() if jax.default_backend() == "cpu" else None)
+    compiler_options = one_core_each() if jax.default_backend() == "cpu" else None
+    pending = {}
     with ThreadPoolExecutor() as pool:
-        programs = dict.fromkeys(experiment.compute for experiment in reversed(experiments))
-        pending = {fn: pool.submit(at_once(jit(fn).lower, None, key, np.int32(0)).compile) for fn in programs}
+        for fn in dict.fromkeys(experiment.compute for experiment in reversed(experiments)):
+            jitted = jax.jit(fn, compiler_options=compiler_options)
+            lowered = at_once(jitted.lower, None, key, np.int32(0))
+            pending[fn] = pool.submit(lowered.compile)
     return [pending[experiment.compute].result() for experiment in experiments]
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    options, start = _parser().parse_args(arguments), time.perf_counter()
+    options = _parser().parse_args(arguments)
+    start = time.perf_counter()
     _use_every_core()
     jax.config.update("jax_enable_x64", options.precision == "float64")
     devices = jax.local_devices()
     print(f"Devices: {len(devices)} x {devices[0].device_kind}; JAX {jax.__version__}; {options.precision}", flush=True)
 
-    experiments, key = list(_experiments(options)), jax.random.key(options.seed)
+    experiments = list(_experiments(options))
+    key = jax.random.key(options.seed)
     programs = _compile(experiments, key)
     print(f"Compiled everything in {time.perf_counter() - start:.1f} s", flush=True)
 

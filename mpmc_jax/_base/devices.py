@@ -57,8 +57,10 @@ def on_mesh(fn: Callable[..., T], mesh: Mesh | None, *inputs: Any, heavy: bool =
     JAX will not mix automatic and explicit axes, so a caller's explicit arrays are converted on the way in, and the
     result on the way out. It is `heavy` if most of its work is a target's large arrays.
     """
-    with original_errors():  # an outer jit may be exported anywhere
-        return _call(fn, mesh, inputs) if is_staged() else at_once(fn, mesh, *inputs, heavy=heavy)
+    with original_errors():
+        if is_staged():  # an outer jit may be exported anywhere
+            return _call(fn, mesh, inputs)
+        return at_once(fn, mesh, *inputs, heavy=heavy)
 
 
 def is_staged() -> bool:
@@ -68,7 +70,8 @@ def is_staged() -> bool:
 
 def at_once(fn: Callable[..., T], mesh: Mesh | None, *inputs: Any, heavy: bool = False) -> T:
     """As `on_mesh`, for a caller that knows that it is not being traced."""
-    with _CPU_ONLY(on_cpu := jax.default_backend() == "cpu"):
+    on_cpu = jax.default_backend() == "cpu"
+    with _CPU_ONLY(on_cpu):
         crowded = on_cpu and mesh is not None and mesh.size >= num_cores() and not is_traced(inputs)
         return _call(fn, mesh, inputs, _on_every_core(heavy) if crowded else operator.call)
 
@@ -99,7 +102,8 @@ def _is_known(option: str, value: str) -> bool:
 @contextlib.contextmanager
 def original_errors() -> Iterator[None]:
     """Raise a black box's exception as itself, where XLA would wrap it."""
-    outermost = (thread := threading.get_ident()) not in CALLBACK_ERRORS
+    thread = threading.get_ident()
+    outermost = thread not in CALLBACK_ERRORS
     failures = CALLBACK_ERRORS.setdefault(thread, [])
     try:
         yield
@@ -115,7 +119,8 @@ def _call(fn: Callable[..., T], mesh: Mesh | None, inputs: tuple, call: Callable
         return fn(*inputs)
     inputs = jax.tree.map(lambda leaf: _moved_to(mesh, leaf), inputs)
     meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(inputs) if isinstance(leaf, jax.Array)]
-    home = next((one for one in [jax.sharding.get_abstract_mesh(), *meshes] if not one.empty), mesh.abstract_mesh)
+    candidates = [jax.sharding.get_abstract_mesh(), *meshes]
+    home = next((one for one in candidates if not one.empty), mesh.abstract_mesh)
     if home.shape_tuple != mesh.shape_tuple:
         raise ValueError(
             f"mesh must be the one that jax.set_mesh has set or that the inputs are placed on, {dict(home.shape)}; "
@@ -148,7 +153,8 @@ def _converted(fn: Callable[..., T], mesh: Mesh, home: AbstractMesh, inputs: tup
     def copied_to(target: AbstractMesh, tree: PyTree) -> PyTree:
         arrays, rest = eqx.partition(tree, eqx.is_array)
         with jax.sharding.use_abstract_mesh(target):
-            return eqx.combine(jax.sharding.reshard(arrays, NamedSharding(target, PartitionSpec())), rest)
+            copies = jax.sharding.reshard(arrays, NamedSharding(target, PartitionSpec()))
+            return eqx.combine(copies, rest)
 
     with jax.sharding.use_abstract_mesh(mesh.abstract_mesh):
         outputs = fn(*copied_to(mesh.abstract_mesh, inputs))

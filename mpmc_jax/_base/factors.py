@@ -30,7 +30,9 @@ def cholesky(matrices: Float[AnyArray, "*stack p p"]) -> Float[AnyArray, "*stack
     try:
         return np.linalg.cholesky(matrices)
     except np.linalg.LinAlgError:
-        return np.full_like(matrices, np.nan) if matrices.ndim == 2 else np.stack([cholesky(one) for one in matrices])
+        if matrices.ndim == 2:
+            return np.full_like(matrices, np.nan)
+        return np.stack([cholesky(one) for one in matrices])
 
 
 def invert_lower(lower: Float[AnyArray, "*stack p p"]) -> Float[AnyArray, "*stack p p"]:
@@ -57,9 +59,13 @@ def waits_for_threads(jaxpr: Any) -> bool:
     """Whether a program has a stack that jaxlib might share, so that it must not run beside others that do."""
 
     def waits(step: Any) -> bool:
-        stack, work = math.prod(step.invars[0].aval.shape[:-2]), step.invars[-1].aval.size
-        known = step.primitive in (jax.lax.linalg.cholesky_p, jax.lax.linalg.triangular_solve_p)
-        return stack > 1 and (not known or work * step.invars[0].aval.shape[-1] > _MAX_WORK)
+        shape = step.invars[0].aval.shape
+        if math.prod(shape[:-2]) <= 1:
+            return False
+        if step.primitive not in (jax.lax.linalg.cholesky_p, jax.lax.linalg.triangular_solve_p):
+            return True
+        work = step.invars[-1].aval.size * shape[-1]
+        return work > _MAX_WORK
 
     return any(waits(step) for step in equations(jaxpr) if step.primitive in _LAPACK)
 
@@ -70,7 +76,8 @@ def _inverse(lower: Float[Array, "*stack p p"]) -> Float[Array, "*stack p p"]:
 
 
 def _a_few_at_a_time(fn: Callable[[Array], Array], matrices: Float[Array, "*stack p p"]) -> Float[Array, "*stack p p"]:
-    p, count = matrices.shape[-1], math.prod(matrices.shape[:-2])
+    p = matrices.shape[-1]
+    count = math.prod(matrices.shape[:-2])
     if count * p**3 <= _MAX_WORK:
         return fn(matrices)
     size = max(size for size in range(1, _MAX_WORK // p**3 + 1) if count % size == 0)
@@ -82,13 +89,17 @@ def _by_blocks(fill: Callable, matrices: Float[Array, "*stack p p"]) -> Float[Ar
     p = matrices.shape[-1]
     count = math.ceil(p / _MAX_SIDE)
     side = math.ceil(p / count)
-    padded = jnp.pad(matrices, [(0, 0)] * (matrices.ndim - 2) + [(0, count * side - p)] * 2)
-    padded += jnp.broadcast_to(np.diag(np.arange(count * side) >= p).astype(padded.dtype), padded.shape)
+    widths = [(0, 0)] * (matrices.ndim - 2) + [(0, count * side - p)] * 2
+    padded = jnp.pad(matrices, widths)
+    identity_in_padding = np.diag(np.arange(count * side) >= p).astype(padded.dtype)
+    padded += jnp.broadcast_to(identity_in_padding, padded.shape)
 
     def add(done: Array, first: Array) -> tuple[Array, None]:
-        return jax.lax.dynamic_update_slice_in_dim(done, fill(padded, done, first, side), first, -2), None
+        rows = fill(padded, done, first, side)
+        return jax.lax.dynamic_update_slice_in_dim(done, rows, first, -2), None
 
-    return jax.lax.scan(add, jnp.zeros_like(padded), side * jnp.arange(count, dtype=np.int32))[0][..., :p, :p]
+    result, _ = jax.lax.scan(add, jnp.zeros_like(padded), side * jnp.arange(count, dtype=np.int32))
+    return result[..., :p, :p]
 
 
 def _inverse_in_blocks(lower: Float[Array, "*stack p p"]) -> Float[Array, "*stack p p"]:
@@ -98,7 +109,9 @@ def _inverse_in_blocks(lower: Float[Array, "*stack p p"]) -> Float[Array, "*stac
         corner = _a_few_at_a_time(_inverse, jax.lax.dynamic_slice_in_dim(rows, first, side, -1))
         return matmul(corner, jnp.broadcast_to(identity, rows.shape) - matmul(rows, done))
 
-    return _a_few_at_a_time(_inverse, lower) if lower.shape[-1] <= _MAX_SIDE else _by_blocks(fill, lower)
+    if lower.shape[-1] <= _MAX_SIDE:
+        return _a_few_at_a_time(_inverse, lower)
+    return _by_blocks(fill, lower)
 
 
 def _cholesky_in_blocks(matrices: Float[Array, "*stack p p"]) -> Float[Array, "*stack p p"]:
@@ -107,7 +120,8 @@ def _cholesky_in_blocks(matrices: Float[Array, "*stack p p"]) -> Float[Array, "*
         rows = jax.lax.dynamic_slice_in_dim(matrices, first, side, -2) - matmul(above.mT, upper)
         corner = _a_few_at_a_time(jnp.linalg.cholesky, jax.lax.dynamic_slice_in_dim(rows, first, side, -1))
         rows = matmul(_a_few_at_a_time(_inverse, corner), rows)
-        rows = jnp.where(jax.lax.broadcasted_iota(np.int32, rows.shape, rows.ndim - 1) < first, 0, rows)
+        column = jax.lax.broadcasted_iota(np.int32, rows.shape, rows.ndim - 1)
+        rows = jnp.where(column < first, 0, rows)
         return jax.lax.dynamic_update_slice_in_dim(rows, corner.mT, first, -1)
 
     if matrices.shape[-1] <= _MAX_SIDE:

@@ -114,12 +114,14 @@ def float_dtype(*values: Any) -> np.dtype:
     floats = [dtype for dtype in asked if jnp.issubdtype(dtype, jnp.floating)]
     if not floats:
         return jnp.result_type(float)
-    return jax.dtypes.canonicalize_dtype(np.float64 if any(dtype.itemsize > 4 for dtype in floats) else np.float32)
+    is_double = any(dtype.itemsize > 4 for dtype in floats)
+    return jax.dtypes.canonicalize_dtype(np.float64 if is_double else np.float32)
 
 
 def count_dtype(most: int) -> np.dtype:
     """An integer, unless the count could overflow JAX's 32-bit default."""
-    return jnp.result_type(int if most <= jnp.iinfo(jnp.result_type(int)).max else float)
+    largest = jnp.iinfo(jnp.result_type(int)).max
+    return jnp.result_type(int if most <= largest else float)
 
 
 def as_floats(dtype: np.dtype, **named: Any) -> list[Array]:
@@ -160,9 +162,10 @@ def readings_of(args: Any) -> Iterator[tuple]:
     """What a function might expect of a data frame or the like in `args`: one array, its columns, or itself."""
 
     def with_tables(read: Callable[[Any], Any]) -> tuple:
-        return jax.tree.map(
-            lambda leaf: read(leaf) if is_table(leaf) else as_args([leaf])[0], tuple(args), is_leaf=is_array_like
-        )
+        def convert(leaf: Any) -> Any:
+            return read(leaf) if is_table(leaf) else as_args([leaf])[0]
+
+        return jax.tree.map(convert, tuple(args), is_leaf=is_array_like)
 
     def is_table(leaf: Any) -> bool:
         return is_array_like(leaf) and not isinstance(leaf, jax.Array | np.ndarray | np.generic | list | range)
@@ -179,13 +182,16 @@ def readings_of(args: Any) -> Iterator[tuple]:
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """From the user's own line, however deep in the package this is."""
-    frame, level = sys._getframe(), 1
+    frame = sys._getframe()
+    level = 1
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "mpmc_jax":
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, category, stacklevel=level)
 
 
 def value_and_aux(returned: Any) -> tuple[Any, PyTree]:
     if not isinstance(returned, tuple | list) or len(returned) != 2:
         raise TypeError(f"with has_aux=True, logdensity_fn must return (value, aux); got {type(returned).__name__}")
-    return returned[0], returned[1]
+    value, aux = returned
+    return value, aux

@@ -22,13 +22,16 @@ def available_bytes() -> float:
 @functools.cache
 def _fixed_limit() -> float:
     """Infinite where it cannot be found."""
-    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
-        return limit
-    limits, groups = [math.inf], dict.fromkeys(_CGROUPS, "/")
+    stats = jax.local_devices()[0].memory_stats() or {}
+    if stats.get("bytes_limit"):
+        return stats["bytes_limit"]
+    limits = [math.inf]
+    groups = dict.fromkeys(_CGROUPS, "/")
     with contextlib.suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
     with contextlib.suppress(ValueError, OSError):
-        groups |= dict(line.split(":", 2)[1:] for line in Path(_OWN_CGROUPS).read_text().splitlines())
+        lines = Path(_OWN_CGROUPS).read_text().splitlines()  # each is number:controller:path
+        groups |= dict(line.split(":", 2)[1:] for line in lines)
     for controller, (root, name) in _CGROUPS.items():
         own = Path(groups[controller].lstrip("/"))
         for group in (own, *own.parents):  # a scheduler often sets the limit on a parent
@@ -41,14 +44,17 @@ def _address_space_left() -> float:
     with contextlib.suppress(ImportError, OSError):
         import resource
 
-        if (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
-            return limit - int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
+        limit, _ = resource.getrlimit(resource.RLIMIT_AS)
+        if limit != resource.RLIM_INFINITY:
+            pages_used = int(Path("/proc/self/statm").read_text().split()[0])
+            return limit - pages_used * resource.getpagesize()
     return math.inf
 
 
 def require_bytes(needed: float, what: str, remedy: str) -> None:
     if needed > available_bytes():
-        wanted, present = needed / 2**30, available_bytes() / 2**30
+        wanted = needed / 2**30
+        present = available_bytes() / 2**30
         raise ValueError(f"{what} would take {wanted:,.1f} GiB, and the device has {present:,.1f} GiB. {remedy}")
 
 

@@ -57,7 +57,8 @@ class Program(Module):
             with jax.default_matmul_precision(jax.default_matmul_precision.value or "highest"):
                 return jax.make_jaxpr(call, return_shape=True)(arrays, x)
 
-        traced, shapes = trace(*(inputs := jax.tree.map(_shape_of, (arrays, example))))
+        inputs = jax.tree.map(_shape_of, (arrays, example))
+        traced, shapes = trace(*inputs)
         if _forget_rounded_copies(traced):
             traced, shapes = trace(*inputs)
             _forget_rounded_copies(traced)
@@ -68,13 +69,18 @@ class Program(Module):
         self._code = _Code(token, traced.jaxpr, outputs, jax.sharding.get_abstract_mesh(), trace)
 
     def __call__(self, x: PyTree) -> PyTree:
-        code, data = self._code, localised(self.data)
-        jaxpr, closed = code.jaxpr, len(code.jaxpr.constvars)
+        code = self._code
+        data = localised(self.data)
+        jaxpr = code.jaxpr
+        consts = data[: len(jaxpr.constvars)]
+        arrays = data[len(jaxpr.constvars) :]
         # A jaxpr remembers the mesh that it was traced under, and cannot run under another.
         explicit = any(jax.typeof(leaf).sharding.mesh.explicit_axes for leaf in data)
         if explicit or jax.sharding.get_abstract_mesh() != code.mesh:
-            jaxpr = code.retrace(data[closed:], x)[0].jaxpr
-        return code.outputs.unflatten(jax.core.eval_jaxpr(jaxpr, data[:closed], *data[closed:], *jax.tree.leaves(x)))
+            traced, _ = code.retrace(arrays, x)
+            jaxpr = traced.jaxpr
+        outputs = jax.core.eval_jaxpr(jaxpr, consts, *arrays, *jax.tree.leaves(x))
+        return code.outputs.unflatten(outputs)
 
     @property
     def jaxpr(self) -> Any:
@@ -100,7 +106,8 @@ class Program(Module):
             return None
         if not custom:
             return self
-        return replace(self, _code=dataclasses.replace(self._code, token=_token((self._code.token, _describe(traced)))))
+        token = _token((self._code.token, _describe(traced)))
+        return replace(self, _code=dataclasses.replace(self._code, token=token))
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:
@@ -111,7 +118,9 @@ def equations(jaxpr: Any) -> Iterator[Any]:
 
 
 def inner_programs(equation: Any) -> list:
-    values = [item for value in equation.params.values() for item in (value if isinstance(value, tuple) else (value,))]
+    values: list = []
+    for value in equation.params.values():
+        values.extend(value if isinstance(value, tuple) else [value])
     return [getattr(value, "jaxpr", value) for value in values if hasattr(value, "eqns")]
 
 
@@ -146,13 +155,18 @@ def _structure(jaxpr: Any) -> Hashable:
     numbers: dict[int, int] = {}
 
     def name(atom: Any) -> Hashable:
-        return atom.aval, _digest(atom.val) if isinstance(atom, Literal) else numbers.setdefault(id(atom), len(numbers))
+        if isinstance(atom, Literal):
+            return atom.aval, _digest(atom.val)
+        return atom.aval, numbers.setdefault(id(atom), len(numbers))
 
     def step(equation: Any) -> Hashable:
         params = tuple((key, _describe(value)) for key, value in equation.params.items() if key not in _RULES)
         return equation.primitive, equation.ctx, params, *map(name, [*equation.invars, *equation.outvars])
 
-    return *map(name, [*jaxpr.constvars, *jaxpr.invars]), *map(step, jaxpr.eqns), *map(name, jaxpr.outvars)
+    inputs = [name(atom) for atom in [*jaxpr.constvars, *jaxpr.invars]]
+    steps = [step(equation) for equation in jaxpr.eqns]
+    outputs = [name(atom) for atom in jaxpr.outvars]
+    return *inputs, *steps, *outputs
 
 
 def _describe(value: Any) -> Hashable:
@@ -169,15 +183,19 @@ def _describe(value: Any) -> Hashable:
 def _digest(array: Any) -> Hashable:
     if isinstance(array, jax.core.Tracer):
         return _Same(array)
-    is_key = isinstance(array, jax.Array) and jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
-    return hashlib.blake2b(np.asarray(jax.random.key_data(array) if is_key else array).tobytes()).digest()
+    if isinstance(array, jax.Array) and jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
+        array = jax.random.key_data(array)
+    return hashlib.blake2b(np.asarray(array).tobytes()).digest()
 
 
 def _behaviour(value: Any) -> Any:
     """Of a host callback, which runs later: two do the same if they are the same code reading the same objects."""
     if isinstance(value, types.FunctionType):
-        defaults = (*(value.__defaults__ or ()), *(value.__kwdefaults__ or {}).values())
-        return value.__code__, _Same(value.__globals__), *map(_behaviour, (*defaults, *(value.__closure__ or ())))
+        defaults = value.__defaults__ or ()
+        keyword_defaults = (value.__kwdefaults__ or {}).values()
+        cells = value.__closure__ or ()
+        captured = map(_behaviour, (*defaults, *keyword_defaults, *cells))
+        return value.__code__, _Same(value.__globals__), *captured
     if isinstance(value, types.MethodType):
         return value.__func__, _Same(value.__self__)
     if isinstance(value, functools.partial):

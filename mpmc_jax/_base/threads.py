@@ -39,8 +39,8 @@ class Staged:
     def __init__(self, fn: Callable, fixed: tuple, *varying: PyTree):
         leaves, structure = jax.tree.flatten(fixed)
         self._arrays = jax.device_put([leaf if eqx.is_array(leaf) else None for leaf in leaves])
-        static = structure, tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
-        traced = at_once(_jitted_program().trace, None, fn, static, self._arrays, varying)
+        static = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+        traced = at_once(_jitted_program().trace, None, fn, (structure, static), self._arrays, varying)
         self._compiled = traced.lower().compile()
         if traced.jaxpr not in _WAITS:
             _WAITS[traced.jaxpr] = waits_for_threads(traced.jaxpr)
@@ -65,10 +65,11 @@ class Threads(ThreadPoolExecutor):
         def run(job: PyTree) -> Any:
             return jax.block_until_ready(program(*shared, job))
 
+        ahead = 0 if program.runs_alone else 2 * self.count
         pending: collections.deque = collections.deque()
         for job in jobs:
             pending.append(self.submit(run, job))
-            if len(pending) > (0 if program.runs_alone else 2 * self.count):
+            if len(pending) > ahead:
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
@@ -86,6 +87,8 @@ def _jitted_program() -> Any:
 
 
 def _program(fn: Callable, static: tuple, arrays: list, varying: tuple) -> tuple:
-    leaves = [array if other is None else other for array, other in zip(arrays, static[1], strict=True)]
-    found, rest = eqx.partition(fn(*static[0].unflatten(leaves), *varying), eqx.is_array)
+    structure, others = static
+    leaves = [array if other is None else other for array, other in zip(arrays, others, strict=True)]
+    fixed = structure.unflatten(leaves)
+    found, rest = eqx.partition(fn(*fixed, *varying), eqx.is_array)
     return found, _Static(rest) if jax.tree.leaves(rest) else None

@@ -45,7 +45,8 @@ def threads_for(at_a_time: int, in_all: int, mixture: Mixture, density: Density,
         return 0
     if not runs_on_the_cpu((key, mixture, density, settings)):
         return 0
-    if (cores := num_cores()) == 1:
+    cores = num_cores()
+    if cores == 1:
         return int(in_all * work > MAX_PART and at_a_time * work >= _MIN_PART)
     count = min(cores, at_a_time * work // _MIN_PART)
     # A batch_size is a limit on memory, which threads would multiply.
@@ -56,34 +57,49 @@ def in_parts(threads: Threads, n: int, work: int, draw: Callable, fixed: tuple, 
     """What gives `draw(*fixed, *varying, None)` of n draws, for inputs that are shaped as these are."""
     count = min(threads.count * math.ceil(n * work / (threads.count * MAX_PART)), n)
     program = Staged(_draw_part, (draw, count, *fixed), *varying, np.uint32(0))
-    return lambda *varying: joined(threads.each(program, map(np.uint32, range(count)), *varying), n)
+
+    def draw_all(*varying: Any) -> Swept:
+        parts = threads.each(program, map(np.uint32, range(count)), *varying)
+        return joined(parts, n)
+
+    return draw_all
 
 
 def _draw_part(draw: Callable, count: int, *inputs: Any) -> Swept:
-    return draw(*inputs[:-1], Part(inputs[-1], count))
+    *arguments, index = inputs
+    return draw(*arguments, Part(index, count))
 
 
 def execute_in_threads(key: PRNGKeyArray, mixture: Mixture, plan: Plan, count: int) -> Result:
-    loop, carry, steps, update, final = Loop(key, mixture, plan), Carry.of(mixture), [], None, None
-    n, work = plan.num_final_samples, work_of_draw(mixture, plan.density)
+    loop = Loop(key, mixture, plan)
+    carry = Carry.of(mixture)
+    work = work_of_draw(mixture, plan.density)
+    steps = []
+    update = None
+    final = None
     with Threads(count) as threads:
         for step in np.arange(plan.num_steps, dtype=np.int32):
             if step == 0:
                 draw = in_parts(threads, plan.settings.num_samples, work, _draw, (loop,), carry, step)
             if plan.tolerance is None or plan.recycle or not carry.settled:
                 swept = draw(carry, step)
-                update = update or Staged(Loop.update, (loop,), carry, swept)
+                if update is None:
+                    update = Staged(Loop.update, (loop,), carry, swept)
                 carry, kept = update(carry, swept)
             steps.append((carry.info, kept))
-        if n * work >= _MIN_CALL and _COPIES * n * (mixture.dim + 3) * mixture.alpha.dtype.itemsize < available_bytes():
-            final = in_parts(threads, n, work, _draw_final, (loop,), carry)(carry)
-    return at_once(_conclude, None, loop, carry, *_stacked(steps, loop, carry), final)
+        n = plan.num_final_samples
+        final_bytes = _COPIES * n * (mixture.dim + 3) * mixture.alpha.dtype.itemsize
+        if n * work >= _MIN_CALL and final_bytes < available_bytes():
+            draw_final = in_parts(threads, n, work, _draw_final, (loop,), carry)
+            final = draw_final(carry)
+    history, recycled = _stacked(steps, loop, carry)
+    return at_once(_conclude, None, loop, carry, history, recycled, final)
 
 
 def _stacked(steps: list, loop: Loop, carry: Carry) -> tuple:
     if steps:
         return jax.tree.map(lambda *leaves: np.stack(leaves), *steps)
-    kept = eqx.filter_eval_shape(lambda: loop.update(carry, loop.draw(carry, loop.key))[1])
+    _, kept = eqx.filter_eval_shape(lambda: loop.update(carry, loop.draw(carry, loop.key)))
     return jax.tree.map(lambda leaf: np.zeros((0, *leaf.shape), leaf.dtype), (carry.info, kept))
 
 
@@ -97,4 +113,6 @@ def _draw_final(loop: Loop, carry: Carry, part: Part | None = None) -> Swept:
 
 @eqx.filter_jit
 def _conclude(loop: Loop, carry: Carry, history: Any, recycled: Any, final: Swept | None) -> Result:
-    return loop.conclude(carry, history, recycled, _draw_final(loop, carry) if final is None else final)
+    if final is None:
+        final = _draw_final(loop, carry)
+    return loop.conclude(carry, history, recycled, final)

@@ -27,7 +27,8 @@ class Plan(Module):
 
     @property
     def num_returned(self) -> int:
-        return self.num_final_samples + self.recycle * self.num_steps * self.settings.num_samples
+        recycled = self.num_steps * self.settings.num_samples if self.recycle else 0
+        return self.num_final_samples + recycled
 
 
 def make_plan(
@@ -48,16 +49,22 @@ def make_plan(
     settings = Settings(num_samples, **options)
     if tolerance is not None:
         check_range(tolerance, "tolerance", 0, math.inf)
-    space, dtype = settings.space_for(mixture), mixture.alpha.dtype
+    space = settings.space_for(mixture)
+    dtype = mixture.alpha.dtype
     steps = as_count(num_steps, "num_steps", minimum=0)
     final = settings.num_samples if num_final_samples is None else as_draw_count(num_final_samples, "num_final_samples")
     plan = Plan(None, settings, steps, final, as_flag(recycle, "recycle"), tolerance)
     p = mixture.dim
-    option = "num_final_samples (by default, num_samples)"
-    option = "num_samples or num_steps, or turn recycle off" if recycle else option
-    require_memory(replicates * plan.num_returned, p, dtype, option + ", or pass fewer keys" * (replicates > 1))
+    if recycle:
+        option = "num_samples or num_steps, or turn recycle off"
+    else:
+        option = "num_final_samples (by default, num_samples)"
+    if replicates > 1:
+        option += ", or pass fewer keys"
+    require_memory(replicates * plan.num_returned, p, dtype, option)
     if settings.holds_draws(mixture):
-        held = math.ceil(settings.num_samples / (1 if settings.mesh is None else settings.mesh.size))
+        devices = 1 if settings.mesh is None else settings.mesh.size
+        held = math.ceil(settings.num_samples / devices)
         require_memory(held, p, dtype, "num_samples, or turn off tempering, em_passes and focus, which hold the draws")
     stack = math.prod(mixture.alpha.shape[:-1])
     mixture_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(mixture) if eqx.is_array(leaf))

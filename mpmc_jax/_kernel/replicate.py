@@ -59,14 +59,18 @@ def replicate(
     mesh = _default_mesh(keys, mixture, plan) if mesh is None else automatic_mesh(mesh)
     each = plan.num_steps * plan.settings.num_samples + plan.num_final_samples
     draws = len(keys) * each
-    if mesh is None and (threads := threads_for(draws, draws, mixture, plan.density, plan.settings, keys)):
-        return _in_threads(keys, mixture, plan, threads, MAX_PART // (each * work_of_draw(mixture, plan.density)))
+    if mesh is None:
+        threads = threads_for(draws, draws, mixture, plan.density, plan.settings, keys)
+        if threads:
+            most = MAX_PART // (each * work_of_draw(mixture, plan.density))
+            return _in_threads(keys, mixture, plan, threads, most)
     return on_mesh(_replicate, mesh, keys, mixture, plan, mesh, heavy=plan.density.is_heavy)
 
 
 def _in_threads(keys: PRNGKeyArray, mixture: Mixture, plan: Plan, threads: int, most: int) -> Result:
     """A call has at `most` so many replicates. Where one alone is too large, the threads share its draws."""
-    count, stacked = len(keys), mixture.alpha.ndim == 2
+    count = len(keys)
+    stacked = mixture.alpha.ndim == 2
     if most == 0:
         starts = (map_arrays(operator.itemgetter(i), mixture) if stacked else mixture for i in range(count))
         runs = (execute_in_threads(key, start, plan, threads) for key, start in zip(keys, starts, strict=True))
@@ -75,26 +79,30 @@ def _in_threads(keys: PRNGKeyArray, mixture: Mixture, plan: Plan, threads: int, 
         calls, size = split_evenly(count, min(most, math.ceil(count / threads)))
         rows = pad_rows(np.arange(count, dtype=np.int32), calls * size).reshape(calls, size)
         with Threads(threads) as pool:
-            parts = list(pool.each(Staged(_replicate_rows, (keys, mixture, plan), rows[0]), rows))
+            program = Staged(_replicate_rows, (keys, mixture, plan), rows[0])
+            parts = list(pool.each(program, rows))
     return map_arrays(lambda *leaves: jax.device_put(np.concatenate(leaves)[:count]), *parts)
 
 
 def _replicate_rows(keys: PRNGKeyArray, mixture: Mixture, plan: Plan, rows: Int[Array, "n"]) -> Result:
     stacked = mixture.alpha.ndim == 2
-    return _replicate(keys[rows], map_arrays(lambda leaf: leaf[rows], mixture) if stacked else mixture, plan, None)
+    starts = map_arrays(lambda leaf: leaf[rows], mixture) if stacked else mixture
+    return _replicate(keys[rows], starts, plan, None)
 
 
 def _default_mesh(*inputs: PyTree) -> Any:
     """The mesh that the caller has set or placed the inputs on, and otherwise all local devices."""
     arrays = [leaf for leaf in jax.tree.leaves(inputs) if isinstance(leaf, jax.Array)]
     placed = [leaf.sharding for leaf in arrays if not isinstance(leaf, jax.core.Tracer) and leaf.committed]
-    if named := [sharding.mesh for sharding in placed if isinstance(sharding, NamedSharding)]:
+    named = [sharding.mesh for sharding in placed if isinstance(sharding, NamedSharding)]
+    if named:
         return automatic_mesh(named[0])
     # Inside jit, a mesh shows only as the names and sizes of its axes.
     meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(leaf).sharding.mesh for leaf in arrays)]
     if placed or any(mesh.manual_axes for mesh in meshes):
         return None
-    if chosen := [mesh for mesh in meshes if not mesh.empty]:
+    chosen = [mesh for mesh in meshes if not mesh.empty]
+    if chosen:
         return chosen[0].update_axis_types(dict.fromkeys(chosen[0].axis_names, AxisType.Auto))
     if jax.local_device_count() == 1:
         return None
@@ -103,25 +111,29 @@ def _default_mesh(*inputs: PyTree) -> Any:
 
 @eqx.filter_jit
 def _replicate(keys: PRNGKeyArray, mixture: Mixture, plan: Plan, mesh: Mesh | None) -> Result:
-    count, stacked = len(keys), mixture.alpha.ndim == 2
+    count = len(keys)
+    stacked = mixture.alpha.ndim == 2
     arrays, static = eqx.partition(mixture, eqx.is_array)
     shell: list[Result] = []  # the result's non-array leaves, which loops cannot carry
 
     @jax.jit  # traced once, for both platforms
     def one(inputs: tuple[PRNGKeyArray, Mixture | None]) -> Result:
-        start = eqx.combine(inputs[1] if stacked else localised(arrays), static)
-        result = execute(inputs[0], start, localised(plan))
+        key, own_arrays = inputs
+        start = eqx.combine(own_arrays if stacked else localised(arrays), static)
+        result = execute(key, start, localised(plan))
         shell.append(eqx.filter(result, eqx.is_array, inverse=True))
         return eqx.filter(result, eqx.is_array)
 
     def on_device(inputs: tuple[PRNGKeyArray, Mixture | None]) -> Result:
-        own = len(inputs[0])
+        own_keys, _ = inputs
+        own = len(own_keys)
 
         def in_groups(layout: tuple[int, int]) -> Result:
             groups, size = layout
             if size == 1:
                 return jax.lax.map(one, inputs)
-            grouped = jax.tree.map(lambda a: a.reshape(groups, size, *a.shape[1:]), pad_rows(inputs, groups * size))
+            padded = pad_rows(inputs, groups * size)
+            grouped = jax.tree.map(lambda a: a.reshape(groups, size, *a.shape[1:]), padded)
             results = jax.lax.map(jax.vmap(one), grouped)
             return jax.tree.map(lambda a: a.reshape(groups * size, *a.shape[2:])[:own], results)
 
@@ -136,7 +148,8 @@ def _replicate(keys: PRNGKeyArray, mixture: Mixture, plan: Plan, mesh: Mesh | No
         results = on_device(inputs)
     else:
         sharded = over_devices(on_device, mesh)
-        results = jax.tree.map(lambda a: a[:count], sharded(pad_rows(inputs, mesh.size * math.ceil(count / mesh.size))))
+        padded = pad_rows(inputs, mesh.size * math.ceil(count / mesh.size))
+        results = jax.tree.map(lambda a: a[:count], sharded(padded))
         if jax.process_count() > 1:
             results = gathered(results, mesh)
     return eqx.combine(results, shell[0])

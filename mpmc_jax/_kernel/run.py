@@ -73,8 +73,11 @@ def run(
     options = {name: value for name, value in locals().items() if name in run.__kwdefaults__}  # type: ignore[operator]
     plan = make_plan(logdensity_fn, mixture, num_samples, num_steps, args, **options)
     mixture._require_single("run")
-    key, n = as_key(key), plan.settings.num_samples
-    draws = max(n * (plan.num_steps > 0), plan.num_final_samples), n * plan.num_steps + plan.num_final_samples
-    if count := threads_for(*draws, mixture, plan.density, plan.settings, key):
-        return execute_in_threads(key, mixture, plan, count)
+    key = as_key(key)
+    per_step = plan.settings.num_samples if plan.num_steps > 0 else 0
+    at_a_time = max(per_step, plan.num_final_samples)
+    in_all = per_step * plan.num_steps + plan.num_final_samples
+    threads = threads_for(at_a_time, in_all, mixture, plan.density, plan.settings, key)
+    if threads:
+        return execute_in_threads(key, mixture, plan, threads)
     return on_mesh(_execute, plan.settings.mesh, key, mixture, plan, heavy=plan.density.is_heavy)

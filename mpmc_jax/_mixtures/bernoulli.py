@@ -29,11 +29,13 @@ class BernoulliMixture(Mixture):
     def __init__(self, alpha: ArrayLike, probs: ArrayLike):
         alpha, probs = as_floats(float_dtype(probs), alpha=alpha, probs=probs)
         check_locations(alpha, probs, "probs")
-        if not is_traced(probs) and not 0 < (values := np.asarray(probs)).min() <= values.max() < 1:
-            raise ValueError(
-                "probs must lie strictly between 0 and 1, so that every state can be drawn; "
-                f"got values from {values.min()} to {values.max()}"
-            )
+        if not is_traced(probs):
+            values = np.asarray(probs)
+            if not 0 < values.min() <= values.max() < 1:
+                raise ValueError(
+                    "probs must lie strictly between 0 and 1, so that every state can be drawn; "
+                    f"got values from {values.min()} to {values.max()}"
+                )
         self.alpha, self.probs = common_stack(alpha=(normalised_alpha(alpha), 1), probs=(probs, 2))
 
     @property
@@ -42,8 +44,10 @@ class BernoulliMixture(Mixture):
 
     def component_log_prob(self, x: Float[Array, "n p"]) -> Float[Array, "D n"]:
         log_zero = jnp.log1p(-self.probs)
-        log_probs = jnp.matmul(jnp.log(self.probs) - log_zero, x.T, precision="highest") + log_zero.sum(1)[:, None]
-        return jnp.where(((x == 0) | (x == 1)).all(1)[None], log_probs, -jnp.inf)
+        log_odds = jnp.log(self.probs) - log_zero
+        log_probs = jnp.matmul(log_odds, x.T, precision="highest") + log_zero.sum(1)[:, None]
+        is_binary = ((x == 0) | (x == 1)).all(1)
+        return jnp.where(is_binary[None], log_probs, -jnp.inf)
 
     def component_sample(self, noise: Noise, labels: Int[Array, "n"]) -> Float[Array, "n p"]:
         return (noise.uniform(self.dim) < self.probs[labels]).astype(self.probs.dtype)

@@ -29,8 +29,10 @@ class DiagonalGaussianMixture(Mixture):
         if sd.shape[-2:] != mu.shape[-2:]:
             raise ValueError(f"sd must have shape (D, p) = {mu.shape[-2:]} to match mu; got {sd.shape}")
         check_finite(sd, "sd")
-        if not is_traced(sd) and (smallest := np.asarray(sd).min()) <= 0:
-            raise ValueError(f"sd must be positive; got {smallest} in it")
+        if not is_traced(sd):
+            smallest = np.asarray(sd).min()
+            if smallest <= 0:
+                raise ValueError(f"sd must be positive; got {smallest} in it")
         self.alpha, self.mu, self.sd = common_stack(alpha=(normalised_alpha(alpha), 1), mu=(mu, 2), sd=(sd, 2))
 
     @property
@@ -48,7 +50,9 @@ class DiagonalGaussianMixture(Mixture):
         """Sums of y and y², where y = (x − mu) / sd, so that a mean far from zero costs no digits."""
         y = self._whiten(x)
         weighted = jnp.where(weights[:, None] > 0, weights[:, None] * y, 0)
-        return weighted.sum(2), jnp.where(weights[:, None] > 0, weighted * y, 0).sum(2)
+        first = weighted.sum(2)
+        second = jnp.where(weights[:, None] > 0, weighted * y, 0).sum(2)
+        return first, second
 
     def m_step(self, means: tuple[Array, Array]) -> Self:
         shift, second = means

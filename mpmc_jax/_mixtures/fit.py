@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from .._base.arrays import diagonal, matmul
 from .._base.factors import cholesky
@@ -85,15 +85,28 @@ class _Search(NamedTuple):
     failures: Int[Array, ""]
 
 
+class _Progress(NamedTuple):
+    """Of EM. A pass scores one mixture and proposes the next."""
+
+    proposed: Any
+    scored: Any
+    log_likelihood: Float[Array, ""]
+    improving: Bool[Array, ""]
+    passes: Int[Array, ""] | int
+
+
 @eqx.filter_jit
 def _fit(key: PRNGKeyArray, x: Array, log_weights: Array, size: int, nu: Array | None) -> Any:
-    x, log_weights = jax.lax.stop_gradient((x.reshape(-1, x.shape[-1]), log_weights.ravel()))
+    x = jax.lax.stop_gradient(x.reshape(-1, x.shape[-1]))
+    log_weights = jax.lax.stop_gradient(log_weights.ravel())
     usable = jnp.isfinite(x).all(1) & jnp.isfinite(log_weights)
     log_weights = jnp.where(usable, log_weights, -jnp.inf).astype(jnp.promote_types(log_weights.dtype, x.dtype))
-    log_weights = (log_weights - relative_weights(log_weights)[0]).astype(x.dtype)
+    peak, _ = relative_weights(log_weights)
+    log_weights = (log_weights - peak).astype(x.dtype)
     data, centre, scale = _prepare(key, jnp.where(usable[:, None], x, 0), log_weights)
     best = _search(data, size, nu)
-    mu, chol = centre[None] + scale[None] * best.mu, scale[None, :, None] * best.chol
+    mu = centre[None] + scale[None] * best.mu
+    chol = scale[None, :, None] * best.chol
     return replace(best, alpha=jnp.where(usable.any(), best.alpha, jnp.nan), mu=mu, chol=chol)
 
 
@@ -107,15 +120,18 @@ def _prepare(
         order = jax.random.permutation(jax.random.fold_in(key, 0), len(x))
         x = x[order[systematic_indices(key, log_weights[order], limit)]]
         log_weights = jnp.zeros(limit, x.dtype)
-    centre, scale = _centre_and_scale(x[systematic_indices(key, log_weights, _MEDIAN_POINTS)], x, log_weights)
+    typical = x[systematic_indices(key, log_weights, _MEDIAN_POINTS)]
+    centre, scale = _centre_and_scale(typical, x, log_weights)
 
     order = jnp.argsort(_row_hash(x))
-    x, weights = x[order], relative_weights(log_weights[order])[1]
+    x = x[order]
+    _, weights = relative_weights(log_weights[order])
     repeats = (x == jnp.roll(x, 1, 0)).all(1)
     first = jax.lax.cummax(jnp.where(repeats, 0, jnp.arange(len(x))))
     weights = jnp.zeros_like(weights).at[first].add(weights / weights.sum())
     reach = 1 / jnp.finfo(x.dtype).eps  # keeps squares finite, however heavy the tails
-    return _Data(jnp.clip((x - centre[None]) / scale[None], -reach, reach).T, weights), centre, scale
+    z = jnp.clip((x - centre[None]) / scale[None], -reach, reach)
+    return _Data(z.T, weights), centre, scale
 
 
 def _centre_and_scale(
@@ -124,9 +140,12 @@ def _centre_and_scale(
     """The median, and the geometric mean of the distances from it that are not zero. Outliers barely move either."""
     centre = jnp.sort(typical, 0)[len(typical) // 2]
     distance = jnp.minimum(jnp.abs(x - centre[None]), jnp.finfo(x.dtype).max)
-    weights = jnp.where(distance > 0, relative_weights(log_weights)[1][:, None], 0)
-    spread = jnp.exp(jnp.sum(weights * jnp.log(jnp.where(distance > 0, distance, 1)), 0) / weights.sum(0))
-    return centre, jnp.where(spread > 0, spread, jnp.where(centre == 0, 1, jnp.abs(centre) / 10))
+    _, weights = relative_weights(log_weights)
+    weights = jnp.where(distance > 0, weights[:, None], 0)
+    log_distance = jnp.log(jnp.where(distance > 0, distance, 1))
+    spread = jnp.exp(jnp.sum(weights * log_distance, 0) / weights.sum(0))
+    if_constant = jnp.where(centre == 0, 1, jnp.abs(centre) / 10)
+    return centre, jnp.where(spread > 0, spread, if_constant)
 
 
 def _row_hash(x: Float[Array, "n p"]) -> Array:
@@ -138,37 +157,64 @@ def _row_hash(x: Float[Array, "n p"]) -> Array:
 
 def _search(data: _Data, size: int, nu: Array | None) -> Any:
     """Fit one component, then split and refit for as long as the BIC keeps improving."""
-    (p, n), dtype = data.z.shape, data.z.dtype
+    p, n = data.z.shape
+    dtype = data.z.dtype
     count = 1 / jnp.sum(data.weights**2)
     parameters = 1 + 2 * p + (1 - _diagonal_share(count, p)) * p * (p - 1) / 2
     penalty = parameters * jnp.log(jnp.maximum(count, 8)) / (2 * count)  # for each component and draw
-    unit = jnp.ones(size, dtype), jnp.zeros((size, p), dtype), jnp.tile(jnp.eye(p, dtype=dtype), (size, 1, 1))
-    start = GaussianMixture(*unit) if nu is None else StudentTMixture(*unit, nu)
+    alpha = jnp.ones(size, dtype)
+    mu = jnp.zeros((size, p), dtype)
+    chol = jnp.tile(jnp.eye(p, dtype=dtype), (size, 1, 1))
+    start = GaussianMixture(alpha, mu, chol) if nu is None else StudentTMixture(alpha, mu, chol, nu)
+
+    def unfinished(search: _Search) -> Bool[Array, ""]:
+        return (search.size <= size) & (search.failures < _PATIENCE)
 
     def grow(search: _Search) -> _Search:
         mixture, fit = _converge(search.mixture, search.labels, data, penalty / 50)
         score = fit - penalty * jnp.sum(mixture.alpha > 0, dtype=dtype)
-        outcomes = (mixture, score, jnp.int32(0)), (search.best, search.best_score, search.failures + 1)
-        kept = jax.tree.map(lambda new, old: jnp.where(score > search.best_score, new, old), *outcomes)
-        return _Search(search.size + 1, *_split(mixture, search.size, data), *kept)
 
-    first = _Search(jnp.int32(1), start, jnp.zeros(n, jnp.int32), start, jnp.array(-jnp.inf, dtype), jnp.int32(0))
-    return jax.lax.while_loop(lambda search: (search.size <= size) & (search.failures < _PATIENCE), grow, first).best
+        def if_better(new: Array, old: Array) -> Array:
+            return jnp.where(score > search.best_score, new, old)
+
+        best = jax.tree.map(if_better, mixture, search.best)
+        best_score = if_better(score, search.best_score)
+        failures = if_better(jnp.int32(0), search.failures + 1)
+        mixture, labels = _split(mixture, search.size, data)
+        return _Search(search.size + 1, mixture, labels, best, best_score, failures)
+
+    first = _Search(
+        size=jnp.int32(1),
+        mixture=start,
+        labels=jnp.zeros(n, jnp.int32),
+        best=start,
+        best_score=jnp.array(-jnp.inf, dtype),
+        failures=jnp.int32(0),
+    )
+    return jax.lax.while_loop(unfinished, grow, first).best
 
 
 def _converge(mixture: Any, labels: Int[Array, "n"], data: _Data, tolerance: Float[Array, ""]) -> tuple[Any, Array]:
     """EM from these labels. Returns the mixture and its mean log likelihood."""
 
-    def one_pass(carry: tuple) -> tuple:
-        mixture, _, fit, _, passes = carry
-        # The second pass by label works in the new components' own coordinates, where no digits are lost.
-        own = jnp.where(passes < _LABELLED_PASSES, labels, -1)
-        tally = expect(DefensiveMixture(mixture), Weighted(data.z.T, jnp.log(data.weights), own), _RULE)[0]
-        improved = jnp.where(passes < _LABELLED_PASSES, -jnp.inf, tally.expected_log_proposal)
-        return _regularised(mixture, tally), mixture, improved, ~(improved - fit <= tolerance), passes + 1
+    def unfinished(progress: _Progress) -> Bool[Array, ""]:
+        return progress.improving & (progress.passes < _MAX_PASSES)
 
-    start = mixture, mixture, jnp.array(-jnp.inf, data.z.dtype), jnp.array(True), 0
-    return jax.lax.while_loop(lambda carry: carry[3] & (carry[4] < _MAX_PASSES), one_pass, start)[1:3]
+    def one_pass(progress: _Progress) -> _Progress:
+        mixture = progress.proposed
+        # The second pass by label works in the new components' own coordinates, where no digits are lost.
+        by_label = progress.passes < _LABELLED_PASSES
+        own = jnp.where(by_label, labels, -1)
+        draws = Weighted(data.z.T, jnp.log(data.weights), own)
+        tally = expect(DefensiveMixture(mixture), draws, _RULE)[0]
+        log_likelihood = jnp.where(by_label, -jnp.inf, tally.expected_log_proposal)
+        proposed = _regularised(mixture, tally)
+        converged = log_likelihood - progress.log_likelihood <= tolerance
+        return _Progress(proposed, mixture, log_likelihood, ~converged, progress.passes + 1)
+
+    start = _Progress(mixture, mixture, jnp.array(-jnp.inf, data.z.dtype), improving=jnp.array(True), passes=0)
+    end = jax.lax.while_loop(unfinished, one_pass, start)
+    return end.scored, end.log_likelihood
 
 
 def _regularised(mixture: Any, tally: Tally) -> Any:
@@ -177,17 +223,24 @@ def _regularised(mixture: Any, tally: Tally) -> Any:
     Dividing by the sum of gamma has the same fixed point as its Student-t update, and reaches it sooner
     (Kent, Tyler and Vardi 1994).
     """
-    (squares, (mass, sums)), p, info = tally.extras, mixture.dim, jnp.finfo(mixture.mu.dtype)
-    count, total = jnp.where(mass > 0, mass**2 / squares, 0), jnp.maximum(sums.zeroth, info.tiny)[:, None, None]
+    p = mixture.dim
+    info = jnp.finfo(mixture.mu.dtype)
+    squares, (mass, sums) = tally.extras
+    count = jnp.where(mass > 0, mass**2 / squares, 0)
+    total = jnp.maximum(sums.zeroth, info.tiny)[:, None, None]
     shift = matmul(mixture.chol, sums.first[:, :, None]) / total
     second = matmul(matmul(mixture.chol, sums.second / total), mixture.chol.mT)
-    mu, cov = mixture.mu + shift[:, :, 0], second - shift * shift.mT
+    mu = mixture.mu + shift[:, :, 0]
+    cov = second - shift * shift.mT
+
     sd = jnp.sqrt(jnp.maximum(diagonal(cov), 0))
-    resolved = sd > 16 * info.eps * jnp.abs(mu) + jnp.sqrt(16 * info.eps * diagonal(second)) + info.tiny**0.25
+    rounding = 16 * info.eps * jnp.abs(mu) + jnp.sqrt(16 * info.eps * diagonal(second)) + info.tiny**0.25
+    resolved = sd > rounding
     inverse = jnp.where(resolved, 1 / sd, 0)
     kept = 1 - jnp.maximum(_diagonal_share(count, p), 8 * p * info.eps)
     eye = jnp.eye(p, dtype=mu.dtype)[None]
-    factor = cholesky(jnp.where(eye > 0, 1, kept[:, None, None] * cov * inverse[:, :, None] * inverse[:, None, :]))
+    correlation = kept[:, None, None] * cov * inverse[:, :, None] * inverse[:, None, :]
+    factor = cholesky(jnp.where(eye > 0, 1, correlation))
     factor = jnp.where(jnp.isfinite(factor).all((1, 2), keepdims=True), factor, eye)
     sd = jnp.where(resolved & (count[:, None] >= _MIN_COUNT), sd, jnp.maximum(sd, 1))
     return replace(mixture, alpha=mass / mass.sum(), mu=mu, chol=sd[:, :, None] * factor)
@@ -208,18 +261,22 @@ def _split(mixture: Any, slot: Int[Array, ""], data: _Data) -> tuple[Any, Int[Ar
     own = weights / jnp.maximum(weights.sum(1, keepdims=True), jnp.finfo(weights.dtype).tiny)
     standard = _unit_variance(own, data.z[None] - mixture.mu[:, :, None])
     views = jnp.concatenate([standard, _main_axis(own, standard)], 1)
-    gains = weights.sum(1)[:, None, None] * jax.vmap(jax.vmap(_cut_gains, (None, 0)))(own, views)
-    chosen, direction, cut = jnp.unravel_index(jnp.argmax(jnp.where(gains == 0, -jnp.inf, gains)), gains.shape)
+    gains_of_views = jax.vmap(_cut_gains, (None, 0))
+    gains = weights.sum(1)[:, None, None] * jax.vmap(gains_of_views)(own, views)
+    gains = jnp.where(gains == 0, -jnp.inf, gains)
+    chosen, direction, cut = jnp.unravel_index(jnp.argmax(gains), gains.shape)
     labels = jnp.argmax(shares, 0).astype(jnp.int32)
     copied = jax.tree.map(lambda leaf: leaf.at[slot].set(leaf[chosen], mode="drop"), mixture)
-    return copied, jnp.where((labels == chosen) & (_bin(views[chosen, direction]) > cut), slot, labels)
+    moved = (labels == chosen) & (_bin(views[chosen, direction]) > cut)
+    return copied, jnp.where(moved, slot, labels)
 
 
 def _cut_gains(own: Float[Array, "n"], view: Float[Array, "n"]) -> Float[Array, "bins"]:
     """The log likelihood gained by a Gaussian on each side of each bin's upper edge (Kittler and Illingworth 1986)."""
     sums = jax.ops.segment_sum(jnp.stack([own, own * view, own * view**2], 1), _bin(view), _BINS)
     below = jnp.cumsum(sums, 0)
-    mass, first, second = jnp.stack([below, below[-1:] - below]).transpose(2, 0, 1)
+    above = below[-1:] - below
+    mass, first, second = jnp.stack([below, above]).transpose(2, 0, 1)
     variance = jnp.maximum(second / mass - (first / mass) ** 2, 1e-4)
     # A hard cut of a Gaussian loses up to 0.19, which soft edges win back. With no better sign, cut in the middle.
     gains = jnp.sum(mass * jnp.log(mass / jnp.sqrt(variance)), 0) + 0.8 * mass.prod(0)

@@ -42,27 +42,33 @@ class _Parts(NamedTuple):
 
 def merge_down(mixture: Any, size: int, power: float = 1.0) -> Any:
     """Merge the cheapest pair until `size` are left. The costs see each alpha raised to `power`."""
-    xp, total = namespace(mixture.alpha), mixture.num_components
+    xp = namespace(mixture.alpha)
+    total = mixture.num_components
     slots = xp.arange(total)
 
     def costs_with(parts: _Parts, i: AnyArray) -> Float[AnyArray, "D"]:
-        pairs = parts._replace(alpha=parts.alpha**power).at(xp.stack([xp.full(total, i), slots], 1))
+        flattened = parts._replace(alpha=parts.alpha**power)
+        pairs = flattened.at(xp.stack([xp.full(total, i), slots], 1))
         return xp.where(slots == i, np.inf, _cost(pairs))
 
     def merge_cheapest(carry: tuple[_Parts, AnyArray]) -> tuple[_Parts, AnyArray]:
         parts, costs = carry
         i, j = xp.divmod(xp.argmin(costs), total)
-        parts = jax.tree.map(lambda leaf, new: assigned(leaf, i, new), parts, _merge(parts.at(xp.stack([i, j]))))
+        merged = _merge(parts.at(xp.stack([i, j])))
+        parts = jax.tree.map(lambda leaf, new: assigned(leaf, i, new), parts, merged)
         parts = parts._replace(alpha=assigned(parts.alpha, j, 0))
-        costs = assigned(assigned(costs, i, fresh := costs_with(parts, i)).T, i, fresh)
-        return parts, assigned(assigned(costs, j, np.inf).T, j, np.inf)
+        costs = _with_row_and_column(costs, i, costs_with(parts, i))
+        costs = _with_row_and_column(costs, j, np.inf)
+        return parts, costs
 
     def add_row(carry: tuple[AnyArray, AnyArray]) -> tuple[AnyArray, AnyArray]:
-        return carry[0] + 1, assigned(carry[1], carry[0], costs_with(parts, carry[0]))
+        i, costs = carry
+        return i + 1, assigned(costs, i, costs_with(parts, i))
 
     parts = _Parts(mixture.alpha, mixture.mu, mixture.chol, getattr(mixture, "nu", None))
     _, costs = repeat(xp, total, add_row, (slots[0], xp.zeros((total, total), mixture.alpha.dtype)))
-    parts, _ = repeat(xp, xp.sum(mixture.alpha > 0) - size, merge_cheapest, (parts, costs))
+    num_merges = xp.sum(mixture.alpha > 0) - size
+    parts, _ = repeat(xp, num_merges, merge_cheapest, (parts, costs))
     kept = parts.at(xp.argsort(-parts.alpha)[:size])
     return replace(mixture, **{name: value for name, value in kept._asdict().items() if value is not None})
 
@@ -70,17 +76,25 @@ def merge_down(mixture: Any, size: int, power: float = 1.0) -> Any:
 _reduce = eqx.filter_jit(merge_down)
 
 
+def _with_row_and_column(symmetric: Float[AnyArray, "D D"], i: AnyArray, values: Any) -> Float[AnyArray, "D D"]:
+    with_row = assigned(symmetric, i, values)
+    return assigned(with_row.T, i, values)
+
+
 def _cost(pairs: _Parts) -> Float[AnyArray, "D"]:
     """Runnalls' bound on the KL divergence that each merge adds, with scale matrices read as covariances."""
     xp = namespace(pairs.alpha)
-    growth = xp.log(diagonal(match_moments(*pairs[:3])[1])[:, None] / diagonal(pairs.chol)).sum(2)
+    _, merged_chol = match_moments(pairs.alpha, pairs.mu, pairs.chol)
+    growth = xp.log(diagonal(merged_chol)[:, None] / diagonal(pairs.chol)).sum(2)
     return xp.where((pairs.alpha > 0).all(1), xp.sum(pairs.alpha * growth, 1), np.inf)
 
 
 def _merge(pair: _Parts) -> _Parts:
     if pair.nu is None:
-        return _Parts(pair.alpha.sum(), *match_moments(*pair[:3]))
-    xp, nu = namespace(pair.nu), pair.nu.min()
+        mu, chol = match_moments(pair.alpha, pair.mu, pair.chol)
+        return _Parts(pair.alpha.sum(), mu, chol)
+    xp = namespace(pair.nu)
+    nu = pair.nu.min()
     sd_ratios = xp.where(nu > 2, xp.sqrt(pair.nu / (pair.nu - 2)), 1)
     mu, chol = match_moments(pair.alpha, pair.mu, pair.chol * sd_ratios[:, None, None])
     return _Parts(pair.alpha.sum(), mu, chol / sd_ratios.max(), nu)
@@ -90,9 +104,11 @@ def match_moments(
     alpha: Float[AnyArray, "*stack D"], mu: Float[AnyArray, "*stack D p"], chol: Float[AnyArray, "*stack D p p"]
 ) -> tuple[Float[AnyArray, "*stack p"], Float[AnyArray, "*stack p p"]]:
     """The mean and Cholesky factor of one Gaussian that stands for all D. By QR, so that no covariance is formed."""
-    xp, shares = namespace(alpha, mu), (alpha / alpha.sum(-1, keepdims=True))[..., None]
+    xp = namespace(alpha, mu)
+    shares = (alpha / alpha.sum(-1, keepdims=True))[..., None]
     offsets = mu - mu[..., :1, :]
     shift = xp.sum(shares * offsets, -2, keepdims=True)
     roots = xp.concatenate([chol, (offsets - shift)[..., None]], -1) * xp.sqrt(shares)[..., None]
     side_by_side = roots.swapaxes(-3, -2).reshape(*mu.shape[:-2], mu.shape[-1], -1)
-    return (mu[..., :1, :] + shift)[..., 0, :], triangular(side_by_side)
+    mean = (mu[..., :1, :] + shift)[..., 0, :]
+    return mean, triangular(side_by_side)

@@ -1,17 +1,26 @@
 """The M-step of a family that has no closed form for it."""
 
+from typing import Any, NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from .._base.arrays import map_arrays
 from .base import Mixture
 
 _MAX_ITERATIONS = 200
 _SCORED_DRAWS = 128
+
+
+class _Descent(NamedTuple):
+    change: Float[Array, "k"]
+    solver_state: Any
+    iteration: Int[Array, ""] | int
+    improved: Bool[Array, ""]
 
 
 def numerical_m_step(mixture: Mixture, x: Float[Array, "n p"], weights: Float[Array, "D n"]) -> Mixture:
@@ -34,25 +43,34 @@ def _maximise_one(component: Mixture, x: Float[Array, "n p"], weights: Float[Arr
         return stacked.component_log_prob(points)[0]
 
     # Steps are measured against each parameter's score, so that the units of x and of the parameters do not matter.
-    typical = x[jnp.searchsorted(jnp.cumsum(weights), (jnp.arange(_SCORED_DRAWS, dtype=x.dtype) + 0.5) / _SCORED_DRAWS)]
-    scores = jax.vmap(jax.grad(lambda at, point: log_prob(at, point[None])[0]), (None, 0))(flat, typical)
+    cumulative = jnp.cumsum(weights)
+    quantiles = (jnp.arange(_SCORED_DRAWS, dtype=x.dtype) + 0.5) / _SCORED_DRAWS
+    typical = x[jnp.searchsorted(cumulative, quantiles)]
+    score = jax.grad(lambda at, point: log_prob(at, point[None])[0])
+    scores = jax.vmap(score, (None, 0))(flat, typical)
     size = jnp.abs(scores).mean(0)
     unit = jnp.where(size > 0, 1 / size, 1)
 
     def loss(change: Float[Array, "k"]) -> Float[Array, ""]:
         return -jnp.sum(weights * log_prob(flat + unit * change, x))
 
-    solver, value_and_grad = optax.lbfgs(), optax.value_and_grad_from_state(loss)
+    solver = optax.lbfgs()
+    value_and_grad = optax.value_and_grad_from_state(loss)
 
-    def advance(carry: tuple) -> tuple:
-        change, state, iteration, _ = carry
+    def unfinished(descent: _Descent) -> Bool[Array, ""]:
+        return descent.improved & (descent.iteration < _MAX_ITERATIONS)
+
+    def advance(descent: _Descent) -> _Descent:
+        change, state, iteration, _ = descent
         value, gradient = value_and_grad(change, state=state)
         step, state = solver.update(gradient, state, change, value=value, grad=gradient, value_fn=loss)
         improved = optax.tree.get(state, "value") < value
-        return jnp.where(improved, change + step, change), state, iteration + 1, improved
+        change = jnp.where(improved, change + step, change)
+        return _Descent(change, state, iteration + 1, improved)
 
-    initial = (jnp.zeros_like(flat), solver.init(flat), 0, weights.sum() > 0)
-    best = jax.lax.while_loop(lambda carry: carry[3] & (carry[2] < _MAX_ITERATIONS), advance, initial)[0]
+    initial = _Descent(jnp.zeros_like(flat), solver.init(flat), iteration=0, improved=weights.sum() > 0)
+    best = jax.lax.while_loop(unfinished, advance, initial).change
     # On one draw the likelihood has no maximum. The closed-form updates drop such a component too.
     collapsed = jnp.sum(weights**2) > 1 - 1e-6
-    return eqx.combine(unflatten(jnp.where(collapsed, jnp.nan, flat + unit * best)), fixed)
+    fitted = jnp.where(collapsed, jnp.nan, flat + unit * best)
+    return eqx.combine(unflatten(fitted), fixed)

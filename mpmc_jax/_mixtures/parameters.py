@@ -49,11 +49,13 @@ def elliptical_parameters(alpha: Any, mu: Any, chol: Any, **tails: Any) -> list[
                 "chol must be lower triangular; got non-zero entries above the diagonal. "
                 "For covariance matrices, use from_covariance"
             )
-        if (smallest := np.diagonal(chol, axis1=-2, axis2=-1).min()) <= 0:
+        smallest = np.diagonal(chol, axis1=-2, axis2=-1).min()
+        if smallest <= 0:
             raise ValueError(f"chol must have a positive diagonal; got {smallest} on it")
     named = {"alpha": (normalised_alpha(alpha), 1), "mu": (mu, 2), "chol": (chol, 3)}
     if tails:
-        named["nu"] = (_degrees_of_freedom(as_floats(dtype, **tails)[0], alpha.shape[-1]), 1)
+        (nu,) = as_floats(dtype, **tails)
+        named["nu"] = (_degrees_of_freedom(nu, alpha.shape[-1]), 1)
     return common_stack(**named)
 
 
@@ -71,9 +73,10 @@ def cholesky_of(cov: Any, mu: Any) -> Float[Array, "D p p"]:
             raise ValueError("cov must be symmetric; got a matrix that is not. A Cholesky factor goes in as chol")
         if not np.isfinite(chol).all():
             which = tuple(np.argwhere(~np.isfinite(chol))[0, :-2])
+            smallest = np.linalg.eigvalsh(values[which])[0]
             raise ValueError(
                 f"cov must be positive definite in {cov.dtype}; "
-                f"got a smallest eigenvalue of {np.linalg.eigvalsh(values[which])[0]:.3g} in component {which[-1]}"
+                f"got a smallest eigenvalue of {smallest:.3g} in component {which[-1]}"
             )
     return chol
 

@@ -1,8 +1,27 @@
-"""Fit a shear to the values of the log density at weighted draws, by least squares on the log weights.
+"""Fit a polynomial autoregressive transport map to the values of the log density at weighted draws.
 
 Along a curved ridge or a funnel, a mixture needs dozens of components. It also creeps outward, since weights show only
-where the draws were too few. Values show the slope and the curvature too: where a shear can match them, it finds the
-bulk from a corner of it, with a handful of terms and no sampling noise.
+where the draws were too few. Values show the slope and the curvature too: where a map can match them, it finds the
+bulk from a corner of it, with a handful of terms and no sampling noise. Compare the construction of maps by regression
+in Marzouk, Moselhy, Parno and Spantini (2016), "Sampling via measure transport".
+
+The model. With the coordinates t standardised and put in some order, the map is triangular (Knothe-Rosenblatt):
+
+    t_j = m_j + exp(s_j) z_j,    m_j = Σ_k a_jk f_k(t),    s_j = Σ_k b_jk f_k(t),    z ~ N(0, I),
+    log q = −Σ_j (z_j² / 2 + s_j) + constant.
+
+Each f_k is a monomial in the coordinates before j: a one, a coordinate, a product of two or, in the shift m_j only, a
+cube. A term is one coefficient a_jk or b_jk that is free to differ from zero.
+
+The loss is robust least squares on the log weights e_i = log π − log q, which are constant if the map is exact. For
+draws with normalised weights w_i, and T terms,
+
+    loss = ½ log(misfit + NEGLIGIBLE_MISFIT) − λ Σ_i r_i log q_i,
+    misfit = (1 + 2 / ν) σ² / max(1 − T Σ_i w_i², 0.1)²,
+    σ² = Σ_i r_i (e_i − ē)²,    ē = Σ_i r_i e_i,    r_i ∝ w_i / (ν + (e_i − ē)² / σ²),    Σ_i r_i = 1.
+
+The robust weights r_i are those of Student-t residuals, and the misfit's denominator is that of generalised
+cross-validation. Levenberg-Marquardt steps fit the coefficients, and forward selection adds terms.
 """
 
 import contextlib
@@ -16,87 +35,122 @@ from .._targets.shear import Shear
 
 LEAST_GAIN = 0.01  # of the misfit, that a term must remove
 SIGNIFICANCE = 12.0  # the same over the draws' ESS: the best of thousands of useless terms gains about 15
-EXTRAPOLATION = 10.0  # times the reach of the draws, up to which the terms go on
+EXTRAPOLATION = 10.0  # times the range of the draws, up to which the polynomials go on
 NEGLIGIBLE_MISFIT = 0.002  # a variance of the log weights that is not worth a term
-EXACT = 0.003  # the same, for a shear to be used. A ridge that is polynomial only nearby leaves a few times more
-_ANCHOR = 0.01  # the weight of the draws' likelihood beside the misfit
-_GROWTHS = (2, 8)  # times that terms are added: in each order that is tried, and then in the best
-_TAILS = 4.0  # degrees of freedom of the residuals
-_PASSES = 8  # of Levenberg and Marquardt's method, after each
-_PROGRESS = 0.03  # of the loss, without which a descent ends
-_DAMPINGS = 5  # tenfold steps, that are tried in each pass
-_SHIFT, _STRETCH = 0, 1
+EXACT = 0.003  # the same, for a map to be used. A ridge that is polynomial only nearby leaves a few times more
+_LIKELIHOOD_WEIGHT = 0.01  # λ
+_RESIDUAL_NU = 4.0  # ν
+_REWEIGHTINGS = 4  # fixed-point iterations for the robust weights
+_SCREENING_ROUNDS = 2  # of forward selection, in each order of the coordinates that is tried
+_FINAL_ROUNDS = 8  # and then in the best order
+_MAX_STEPS = 8  # of Levenberg-Marquardt, after each round
+_MAX_DAMPINGS = 5  # tenfold increases, that are tried for each step
+_LEAST_DECREASE = 0.03  # in the loss, without which the steps or the rounds end
+_SHIFT, _LOG_SD = 0, 1  # the kinds of term: a_jk and b_jk
 
 Rows = Float[np.ndarray, "k n"]
+Terms = Int[np.ndarray, "3 T"]  # each one's kind, coordinate j and monomial k
 
 
 class _Draws(NamedTuple):
-    """In one order of the coordinates, and in widths from a centre."""
+    """Standardised, in one order of the coordinates."""
 
     order: Int[np.ndarray, "p"]
     centre: Vector
     width: Vector
-    monomials: Int[np.ndarray, "K 3"]  # the coordinates themselves, a one, and then the products
-    features: Rows  # their values
+    monomials: Int[np.ndarray, "K 3"]  # as three factors, the latest coordinate first. Index p stands for a one
+    features: Rows  # their values: the coordinates themselves, a one, the products of two, and the cubes
     log_target: Vector
     weights: Vector
 
     @classmethod
     def of(cls, u: Points, log_target: Vector, weights: Vector, order: Any) -> Self:
-        p, u = len(order), u[:, order]
+        p = len(order)
+        u = u[:, order]
         centre = weights @ u
         width = np.sqrt(weights @ (u - centre) ** 2)
-        squares = [(j, k, p) for j in range(p) for k in range(j + 1)]
-        monomials = np.array([*((j, p, p) for j in range(p + 1)), *squares, *((j, j, j) for j in range(p))])
-        rows = np.vstack([((u - centre) / width).T, np.ones_like(weights)])
-        features = rows[monomials[:, 0]] * rows[monomials[:, 1]] * rows[monomials[:, 2]]
+        t = ((u - centre) / width).T
+
+        linear = [(j, p, p) for j in range(p)]
+        quadratic = [(j, k, p) for j in range(p) for k in range(j + 1)]
+        cubic = [(j, j, j) for j in range(p)]
+        monomials = np.array([*linear, (p, p, p), *quadratic, *cubic])
+        factors = np.vstack([t, np.ones_like(weights)])
+        features = factors[monomials[:, 0]] * factors[monomials[:, 1]] * factors[monomials[:, 2]]
         return cls(np.array(order, np.int32), centre, width, monomials, features, log_target, weights)
+
+    @property
+    def dim(self) -> int:
+        return len(self.order)
+
+    @property
+    def t(self) -> Float[np.ndarray, "p n"]:
+        return self.features[: self.dim]
+
+    @property
+    def inverse_ess(self) -> Any:
+        return self.weights @ self.weights
 
 
 class _Model(NamedTuple):
+    """A map, evaluated at the draws."""
+
     draws: _Draws
-    terms: Int[np.ndarray, "3 T"]  # each one's kind, the coordinate that it acts on, and its monomial
-    values: Float[np.ndarray, "T"]
+    terms: Terms
+    coefficients: Float[np.ndarray, "T"]
     log_q: Vector  # up to a constant
-    pulls: Float[np.ndarray, "2 p n"]  # its derivatives in each shift and log sd
-    trust: Vector  # the draws' weights, lowered for those that the model misses by far
-    residual: Vector  # the log weights, centred and weighted by that
-    misfit: float  # their variance, as fresh draws would show it, with outliers counting for less
+    derivatives: Float[np.ndarray, "2 p n"]  # of log q, in each m_j and s_j
+    robust_weights: Vector  # r
+    residual: Vector  # √r (e − ē)
+    misfit: float
 
     @classmethod
-    def of(cls, draws: _Draws, terms: np.ndarray, values: Vector) -> Self:
-        used, places = np.unique(terms[2], return_inverse=True)
-        table = np.zeros((2, p := len(draws.order), len(used)))
-        table[terms[0], terms[1], places] = values
+    def of(cls, draws: _Draws, terms: Terms, coefficients: Vector) -> Self:
+        kinds, coordinates, monomials = terms
+        used, columns = np.unique(monomials, return_inverse=True)
+        table = np.zeros((2, draws.dim, len(used)))
+        table[kinds, coordinates, columns] = coefficients
         shift, log_sd = table @ draws.features[used]
-        z = (draws.features[:p] - shift) * (precision := np.exp(-log_sd))
+        inverse_sd = np.exp(-log_sd)
+        z = (draws.t - shift) * inverse_sd
         log_q = -np.sum(z**2 / 2 + log_sd, 0) - np.log(draws.width).sum()
-        misfit, trust = _steadiness(log_weights := draws.log_target - log_q, draws.weights)
-        spare = max(1 - len(values) * (draws.weights @ draws.weights), 0.1)
-        residual = np.sqrt(trust) * (log_weights - trust @ log_weights / trust.sum())
-        return cls(draws, terms, values, log_q, np.array([z * precision, z**2 - 1]), trust, residual, misfit / spare**2)
+        derivatives = np.array([z * inverse_sd, z**2 - 1])
+
+        log_weights = draws.log_target - log_q
+        variance, robust_weights = _robust_variance(log_weights, draws.weights)
+        mean = robust_weights @ log_weights / robust_weights.sum()
+        residual = np.sqrt(robust_weights) * (log_weights - mean)
+        # Fresh draws would show more variance than those that the terms were fitted to.
+        free_share = max(1 - len(coefficients) * draws.inverse_ess, 0.1)
+        misfit = variance / free_share**2
+        return cls(draws, terms, coefficients, log_q, derivatives, robust_weights, residual, misfit)
 
     @property
     def loss(self) -> float:
         """The likelihood keeps a model that matches the values only roughly from running away from the draws."""
-        return float(
-            np.nan_to_num(np.log(self.misfit + NEGLIGIBLE_MISFIT) / 2 - _ANCHOR * self.trust @ self.log_q, nan=np.inf)
-        )
+        log_likelihood = (_LIKELIHOOD_WEIGHT * self.robust_weights) @ self.log_q
+        loss = np.log(self.misfit + NEGLIGIBLE_MISFIT) / 2 - log_likelihood
+        return float(np.nan_to_num(loss, nan=np.inf))
 
-    def slopes(self, terms: np.ndarray) -> tuple[Rows, Vector]:
-        """Of the log proposal in each term: centred and weighted like the residual, and on average."""
-        rows = self.pulls[terms[0], terms[1]] * self.draws.features[terms[2]]
-        return (rows - (means := rows @ self.trust)[:, None]) * np.sqrt(self.trust), means
+    def jacobian(self, terms: Terms) -> tuple[Rows, Vector]:
+        """Of log q in each term's coefficient, centred and weighted like the residual. Also each row's mean."""
+        kinds, coordinates, monomials = terms
+        rows = self.derivatives[kinds, coordinates] * self.draws.features[monomials]
+        means = rows @ self.robust_weights
+        return (rows - means[:, None]) * np.sqrt(self.robust_weights), means
 
 
-def _steadiness(log_weights: Vector, weights: Vector) -> tuple[float, Vector]:
-    """Their squared scale and each one's share in it, as for a Student-t, since far in a tail nothing fits well."""
-    trust = weights
-    for _ in range(4):
-        squares = np.nan_to_num((log_weights - trust @ log_weights) ** 2, nan=np.inf)
-        trust = weights / (_TAILS + squares / (trust @ squares + 1e-300))
-        trust /= trust.sum()
-    return float(np.nan_to_num(trust @ squares, nan=np.inf)) * (1 + 2 / _TAILS), trust
+def _robust_variance(log_weights: Vector, weights: Vector) -> tuple[float, Vector]:
+    """(1 + 2 / ν) σ², and r. Outliers count for less, since far in a tail nothing fits well."""
+    robust_weights = weights
+    for _ in range(_REWEIGHTINGS):
+        mean = robust_weights @ log_weights
+        squares = np.nan_to_num((log_weights - mean) ** 2, nan=np.inf)
+        variance = robust_weights @ squares + 1e-300
+        robust_weights = weights / (_RESIDUAL_NU + squares / variance)
+        robust_weights /= robust_weights.sum()
+    variance = float(np.nan_to_num(robust_weights @ squares, nan=np.inf))
+    return variance * (1 + 2 / _RESIDUAL_NU), robust_weights
 
 
 def num_plain_terms(p: int) -> int:
@@ -105,120 +159,182 @@ def num_plain_terms(p: int) -> int:
 
 
 def exact_shear(u: Points, log_target: Vector, weights: Vector) -> Shear | None:
-    """The shear behind which the target is a standard normal. None if there is none, or if it is linear."""
+    """The map that takes a standard normal to the target. None if there is none, or if it is linear."""
     p = u.shape[1]
+
+    def gaussian_in(order: Any) -> _Model:
+        return _fit_gaussian(_Draws.of(u, log_target, weights, order))
+
     with contextlib.suppress(np.linalg.LinAlgError):
         # Models tend to be written in the order of causes, so theirs is one of the orders tried.
-        given = _gaussian(_Draws.of(u, log_target, weights, range(p)))
+        given = gaussian_in(range(p))
         if given.misfit < EXACT:
             return None
-        ridge, funnel = (
-            _gaussian(_Draws.of(u, log_target, weights, order(given.draws.features[:p], weights)))
-            for order in (_along_ridges, _down_funnels)
-        )
-        # One coordinate sets the widths of all the others, and no one of those terms gains much alone.
-        widths = np.array([np.full(p - 1, _STRETCH), np.arange(1, p), np.zeros(p - 1, int)])
-        tried = (_grown(one, _GROWTHS[0]) for one in (given, ridge, _extended(funnel, widths)))
-        if (best := _grown(min(tried, key=lambda one: one.loss), _GROWTHS[1])).misfit < EXACT:
-            return _as_shear(best)
+        ridge = gaussian_in(_ridge_order(given.draws.t, weights))
+        funnel = gaussian_in(_funnel_order(given.draws.t, weights))
+        # The first coordinate sets the widths of all the others, and no one of those terms gains much alone.
+        widths = np.array([np.full(p - 1, _LOG_SD), np.arange(1, p), np.zeros(p - 1, int)])
+        funnel = _refit_with(funnel, widths)
+
+        screened = (_add_terms(model, _SCREENING_ROUNDS) for model in (given, ridge, funnel))
+        best = min(screened, key=lambda model: model.loss)
+        best = _add_terms(best, _FINAL_ROUNDS)
+        if best.misfit < EXACT:
+            return _as_map(best)
     return None
 
 
-def _along_ridges(t: Rows, weights: Vector) -> tuple[int, ...]:
+def _ridge_order(t: Rows, weights: Vector) -> tuple[int, ...]:
     """The order in which each coordinate is best given by a parabola in one earlier coordinate."""
-    weighted, squares = t * weights, t**2 - 1
-    squares -= np.sum(weighted * squares, 1)[:, None] * t
-    explained = (weighted @ t.T) ** 2 + (weighted @ squares.T) ** 2 / (squares**2 @ weights)
-    gains = -np.log1p(-np.minimum(explained, 1 - 1e-12))
+    weighted = t * weights
+    squares = t**2 - 1
+    squares -= np.sum(weighted * squares, 1)[:, None] * t  # orthogonal to t, so that the two shares add
+    linear_share = (weighted @ t.T) ** 2
+    quadratic_share = (weighted @ squares.T) ** 2 / (squares**2 @ weights)
+    explained = np.minimum(linear_share + quadratic_share, 1 - 1e-12)
+    gains = -np.log1p(-explained)
 
-    def tree(root: int) -> tuple[float, tuple[int, ...]]:
-        order, total = [root], 0.0
+    def greedy_tree(root: int) -> tuple[float, tuple[int, ...]]:
+        order = [root]
+        total = 0.0
         while len(order) < len(t):
-            best = assigned(gains[:, order].max(1), order, -np.inf)
-            order, total = [*order, int(best.argmax())], total + best.max()
+            from_best_parent = assigned(gains[:, order].max(1), order, -np.inf)
+            order.append(int(from_best_parent.argmax()))
+            total += from_best_parent.max()
         return total, tuple(order)
 
-    return max(map(tree, range(len(t))))[1]
+    _, best_order = max(greedy_tree(root) for root in range(len(t)))
+    return best_order
 
 
-def _down_funnels(t: Rows, weights: Vector) -> tuple[int, ...]:
+def _funnel_order(t: Rows, weights: Vector) -> tuple[int, ...]:
     """First the coordinates that go most with a draw's distance from the centre."""
-    log_radii = np.log(np.sum(np.linalg.solve(np.linalg.cholesky((t * weights) @ t.T), t) ** 2, 0))
-    return tuple(np.argsort(-np.abs(t @ (weights * (log_radii - weights @ log_radii)))).tolist())
+    lower = np.linalg.cholesky((t * weights) @ t.T)
+    whitened = np.linalg.solve(lower, t)
+    log_radii = np.log(np.sum(whitened**2, 0))
+    covariances = t @ (weights * (log_radii - weights @ log_radii))
+    return tuple(np.argsort(-np.abs(covariances)).tolist())
 
 
-def _gaussian(draws: _Draws) -> _Model:
-    p, t = len(draws.order), draws.features[: len(draws.order)]
-    lower = np.linalg.cholesky((t * draws.weights) @ t.T)
+def _fit_gaussian(draws: _Draws) -> _Model:
+    """The best linear map, starting from the one that matches the draws' covariance."""
+    p = draws.dim
+    lower = np.linalg.cholesky((draws.t * draws.weights) @ draws.t.T)
     rows, columns = np.tril_indices(p, -1)
-    linear = -(np.diag(lower)[:, None] * np.linalg.inv(lower))[rows, columns]
-    kinds, own = np.repeat([_SHIFT, _STRETCH], [len(rows) + p, p]), np.arange(p)
-    terms = np.array([kinds, np.concatenate([rows, own, own]), np.append(columns, np.full(2 * p, p))])
-    return _descended(_Model.of(draws, terms, np.concatenate([linear, np.zeros(p), np.log(np.diag(lower))])))
+    slopes = -(np.diag(lower)[:, None] * np.linalg.inv(lower))[rows, columns]
+
+    # The slopes, then each coordinate's constant shift, then its constant log sd.
+    kinds = np.repeat([_SHIFT, _LOG_SD], [len(rows) + p, p])
+    coordinates = np.concatenate([rows, np.arange(p), np.arange(p)])
+    monomials = np.append(columns, np.full(2 * p, p))
+    terms = np.array([kinds, coordinates, monomials])
+    coefficients = np.concatenate([slopes, np.zeros(p), np.log(np.diag(lower))])
+    return _levenberg_marquardt(_Model.of(draws, terms, coefficients))
 
 
-def _descended(model: _Model) -> _Model:
+def _levenberg_marquardt(model: _Model) -> _Model:
     damping = 1e-3
-    for _ in range(_PASSES):
-        (slopes, means), before = model.slopes(model.terms), model.loss
-        pull = _ANCHOR * (model.residual @ model.residual) * means
-        normal, gradient = slopes @ slopes.T, slopes @ model.residual + pull
-        for _ in range(_DAMPINGS):
-            step = np.linalg.solve(normal + damping * np.diag(np.diag(normal) + 1e-9), gradient)
-            if (trial := _Model.of(model.draws, model.terms, model.values + step)).loss < before:
-                model, damping = trial, damping / 10
+    for _ in range(_MAX_STEPS):
+        before = model.loss
+        jacobian, means = model.jacobian(model.terms)
+        normal = jacobian @ jacobian.T
+        # The loss has the log of the misfit, so its likelihood part is scaled here by the sum of squares.
+        likelihood_part = _LIKELIHOOD_WEIGHT * (model.residual @ model.residual) * means
+        downhill = jacobian @ model.residual + likelihood_part
+        for _ in range(_MAX_DAMPINGS):
+            step = np.linalg.solve(_damped(normal, damping), downhill)
+            trial = _Model.of(model.draws, model.terms, model.coefficients + step)
+            if trial.loss < before:
+                model = trial
+                damping /= 10
                 break
             damping *= 10
-        if not model.loss < before - _PROGRESS:
+        if not model.loss < before - _LEAST_DECREASE:
             break
     return model
 
 
-def _extended(model: _Model, terms: Int[np.ndarray, "3 T"]) -> _Model:
-    values = np.append(model.values, np.zeros(terms.shape[1]))
-    return _descended(_Model.of(model.draws, np.hstack([model.terms, terms]), values))
+def _damped(normal: Float[np.ndarray, "T T"], damping: float) -> Float[np.ndarray, "T T"]:
+    return normal + damping * np.diag(np.diag(normal) + 1e-9)
 
 
-def _grown(model: _Model, times: int) -> _Model:
-    for _ in range(times):
-        before, model = model.loss, _extended(model, _useful_terms(model))
-        if model.loss > before - _PROGRESS:
+def _refit_with(model: _Model, new_terms: Terms) -> _Model:
+    terms = np.hstack([model.terms, new_terms])
+    coefficients = np.append(model.coefficients, np.zeros(new_terms.shape[1]))
+    return _levenberg_marquardt(_Model.of(model.draws, terms, coefficients))
+
+
+def _add_terms(model: _Model, rounds: int) -> _Model:
+    for _ in range(rounds):
+        before = model.loss
+        chosen = _forward_selection(model, _shortlist(model))
+        model = _refit_with(model, chosen)
+        if model.loss > before - _LEAST_DECREASE:
             break
     return model
 
 
-def _useful_terms(model: _Model) -> Int[np.ndarray, "3 T"]:
-    """A shortlist by their own correlation with the residual, and from it forward selection."""
-    draws, p = model.draws, len(model.draws.order)
-    weighted = model.pulls * np.sqrt(model.trust)
-    promise = ((weighted * model.residual) @ draws.features.T) ** 2 / (weighted**2 @ (draws.features**2).T)
-    promise[:, np.arange(p)[:, None] <= draws.monomials[:, 0]] = 0  # a term takes only earlier coordinates
-    promise[*model.terms], promise[_STRETCH, :, -p:] = 0, 0
-    listed = np.argsort(-np.nan_to_num(promise).ravel())[: min(4 * p, np.count_nonzero(promise))]
-    terms = np.array(np.unravel_index(listed, promise.shape))
-    old, new = model.slopes(model.terms)[0], model.slopes(terms)[0]
-    normal = old @ old.T
-    new -= np.linalg.solve(normal + 1e-9 * np.diag(np.diag(normal) + 1e-9), old @ new.T).T @ old
-    gram, scores, chosen = new @ new.T, new @ model.residual, []
-    left, tiny = model.residual @ model.residual, 1e-6 * np.diag(gram)
-    for _ in listed:
-        gains = np.where(np.diag(gram) > tiny, scores**2 / np.diag(gram), 0)
-        least = max(left * max(LEAST_GAIN, SIGNIFICANCE * (draws.weights @ draws.weights)), NEGLIGIBLE_MISFIT / p)
-        if not gains[best := int(gains.argmax())] > least:
+def _shortlist(model: _Model) -> Terms:
+    """The unused terms that, each taken alone, would remove the most from the residual's sum of squares."""
+    draws = model.draws
+    p = draws.dim
+    weighted = model.derivatives * np.sqrt(model.robust_weights)
+    products = (weighted * model.residual) @ draws.features.T
+    squared_norms = weighted**2 @ (draws.features**2).T
+    gains = products**2 / squared_norms
+    gains[:, np.arange(p)[:, None] <= draws.monomials[:, 0]] = 0  # a term takes only earlier coordinates
+    gains[*model.terms] = 0
+    gains[_LOG_SD, :, -p:] = 0  # the cubes
+    count = min(4 * p, np.count_nonzero(gains))
+    best = np.argsort(-np.nan_to_num(gains).ravel())[:count]
+    return np.array(np.unravel_index(best, gains.shape))
+
+
+def _forward_selection(model: _Model, candidates: Terms) -> Terms:
+    """In the linearised problem, take the best candidate and project it out of the others, while that gains enough."""
+    old, _ = model.jacobian(model.terms)
+    new, _ = model.jacobian(candidates)
+    regression = np.linalg.solve(_damped(old @ old.T, 1e-9), old @ new.T)
+    new -= regression.T @ old
+
+    gram = new @ new.T
+    products = new @ model.residual
+    sum_of_squares = model.residual @ model.residual
+    collinear = 1e-6 * np.diag(gram)
+    least_share = max(LEAST_GAIN, SIGNIFICANCE * model.draws.inverse_ess)
+    chosen = []
+    for _ in range(candidates.shape[1]):
+        gains = np.where(np.diag(gram) > collinear, products**2 / np.diag(gram), 0)
+        best = int(gains.argmax())
+        least_gain = max(sum_of_squares * least_share, NEGLIGIBLE_MISFIT / model.draws.dim)
+        if not gains[best] > least_gain:
             break
-        share, left = gram[best] / gram[best, best], left - gains[best]
-        gram, scores = gram - np.outer(share, gram[best]), scores - share * scores[best]
         chosen.append(best)
-    return terms[:, chosen]
+        sum_of_squares = sum_of_squares - gains[best]
+        projection = gram[best] / gram[best, best]
+        gram = gram - np.outer(projection, gram[best])
+        products = products - projection * products[best]
+    return candidates[:, chosen]
 
 
-def _as_shear(model: _Model) -> Shear:
-    (order, centre, width, monomials, features, _, weights), p = model.draws, len(model.draws.order)
-    table = assigned(np.zeros((2, p, len(monomials))), tuple(model.terms), model.values)
-    linear, table[_SHIFT, :, :p] = table[_SHIFT, :, :p].copy(), 0
-    used = np.argsort(~table.any(0), 1, kind="stable")[:, : table.any(0).sum(1).max()]
-    shift, stretch = np.take_along_axis(table, used[None], 2)
-    seen = features[:p, weights > weights @ weights / 100]
-    middle, reach = (seen.max(1) + seen.min(1)) / 2, EXTRAPOLATION * np.ptp(seen, axis=1) / 2
-    terms = monomials[used].astype(np.int32)
-    return Shear(order, centre, width, middle - reach, middle + reach, linear, terms, shift, stretch)
+def _as_map(model: _Model) -> Shear:
+    draws = model.draws
+    p = draws.dim
+    table = np.zeros((2, p, len(draws.monomials)))
+    table[*model.terms] = model.coefficients
+    linear = table[_SHIFT, :, :p].copy()
+    table[_SHIFT, :, :p] = 0
+
+    # Each coordinate keeps the monomials that it uses, padded with unused ones to a common number.
+    is_used = table.any(0)
+    most = is_used.sum(1).max()
+    kept = np.argsort(~is_used, 1, kind="stable")[:, :most]
+    shift, log_sd = np.take_along_axis(table, kept[None], 2)
+    monomials = draws.monomials[kept].astype(np.int32)
+
+    seen = draws.t[:, draws.weights > draws.inverse_ess / 100]
+    middle = (seen.max(1) + seen.min(1)) / 2
+    reach = EXTRAPOLATION * np.ptp(seen, axis=1) / 2
+    low = middle - reach
+    high = middle + reach
+    return Shear(draws.order, draws.centre, draws.width, low, high, linear, monomials, shift, log_sd)

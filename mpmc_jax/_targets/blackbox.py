@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar
 
 import jax
@@ -53,16 +53,19 @@ class Blackbox:
 
     def __call__(self, position: PyTree, *args: Any) -> Float[Array, ""]:
         position = jax.tree.map(jnp.asarray, position)
-        dtype = jnp.result_type(*(coordinates := jax.tree.leaves(position)), float)
+        coordinates = jax.tree.leaves(position)
+        dtype = jnp.result_type(*coordinates, float)
         if not is_traced((position, args)):  # a direct call needs no program
             points = jax.tree.map(lambda leaf: np.asarray(leaf)[None], position)
             return jnp.asarray(self.evaluate(points, on_host(args)).values[0], dtype)
         leaves, structure = jax.tree.flatten((position, args if is_traced(args) else on_host(args)))
-        kinds, ends = tuple(map(_kind, leaves)), np.cumsum([leaf.size for leaf in coordinates])
+        kinds = tuple(map(_kind, leaves))
+        ends = np.cumsum([leaf.size for leaf in coordinates])
 
         def call_back(arrays: tuple, width: int) -> Float[Array, "width"]:
             # Plain values only, so that wrapping one function twice gives one program.
-            host = functools.partial(_callback, (type(self), *vars(self).values()), kinds, structure, dtype, width)
+            box = (type(self), *vars(self).values())
+            host = functools.partial(_callback, box, kinds, structure, dtype, width)
             words = jax.ShapeDtypeStruct((width, dtype.itemsize // 4), np.uint32)
             answer = jax.pure_callback(host, words, *map(_as_words, arrays), vmap_method="expand_dims")
             return jax.lax.bitcast_convert_type(answer, dtype).reshape(width)
@@ -74,19 +77,24 @@ class Blackbox:
         @functools.partial(called.defjvp, symbolic_zeros=True)
         def derivative(arrays: tuple, tangents: tuple) -> tuple[Array, Array]:
             moves = {i: tangent for i, tangent in enumerate(tangents) if not isinstance(tangent, SymbolicZero)}
-            if not self.with_gradient or any(i >= len(ends) for i in moves):
-                raise ValueError("a black box has no gradient" + " in its args" * self.with_gradient)
+            if not self.with_gradient:
+                raise ValueError("a black box has no gradient")
+            if any(i >= len(ends) for i in moves):
+                raise ValueError("a black box has no gradient in its args")
             answer = call_back(arrays, 1 + int(ends[-1]))
             slopes = jnp.split(answer[1:], ends[:-1])
-            return answer[0], sum(
-                (jnp.sum(slopes[i] * move.ravel()) for i, move in moves.items()), jnp.zeros((), dtype)
-            )
+            value = answer[0]
+            change = jnp.zeros((), dtype)
+            for i, move in moves.items():
+                change += jnp.sum(slopes[i] * move.ravel())
+            return value, change
 
         def mpmc_blackbox(*arrays: Array) -> Array:  # the name is BLACKBOX_TAG
             return called(*arrays)
 
-        sent = [leaf for leaf, kind in zip(leaves, kinds, strict=True) if len(kind) > 1]
-        return jax.jit(mpmc_blackbox)(*(leaf if isinstance(leaf, jax.Array) else _as_words(leaf) for leaf in sent))
+        sent = [leaf for leaf, kind in zip(leaves, kinds, strict=True) if _is_operand(kind)]
+        operands = [leaf if isinstance(leaf, jax.Array) else _as_words(leaf) for leaf in sent]
+        return jax.jit(mpmc_blackbox)(*operands)
 
     def evaluate(self, points: PyTree, args: tuple, gradient: bool = False) -> Answers:
         """At points along a first axis."""
@@ -101,16 +109,34 @@ def on_host(args: Any) -> tuple:
         return isinstance(leaf, jax.Array) or (isinstance(leaf, list) and is_array_like(leaf))
 
     def converted(arg: Any) -> Any:
+        if not any(map(converts, jax.tree.leaves(arg, is_leaf=converts))):
+            return arg
         return jax.tree.map(lambda leaf: np.asarray(leaf) if converts(leaf) else leaf, arg, is_leaf=converts)
 
-    return tuple(converted(arg) if any(map(converts, jax.tree.leaves(arg, is_leaf=converts))) else arg for arg in args)
+    return tuple(map(converted, args))
 
 
 def _kind(leaf: Any) -> tuple:
     """How a leaf reaches the callback: as (itself,), or as an operand with its (dtype, rank, whether it is a float)."""
-    if not isinstance(leaf, jax.Array | float) and not (type(leaf) is np.ndarray and is_numeric_array(leaf)):
-        return (leaf,)
-    return np.dtype(float) if isinstance(leaf, float) else leaf.dtype, np.ndim(leaf), isinstance(leaf, float)
+    if isinstance(leaf, float):
+        return np.dtype(float), 0, True
+    if isinstance(leaf, jax.Array) or (type(leaf) is np.ndarray and is_numeric_array(leaf)):
+        return leaf.dtype, np.ndim(leaf), False
+    return (leaf,)
+
+
+def _is_operand(kind: tuple) -> bool:
+    return len(kind) > 1
+
+
+def _restored(kind: tuple, operands: Iterator) -> Any:
+    """The leaf of this kind, which uses up the next operand if it was sent as one."""
+    if not _is_operand(kind):
+        (leaf,) = kind
+        return leaf
+    _, _, is_float = kind
+    operand = next(operands)
+    return float(operand) if is_float else operand
 
 
 def _as_words(array: Any) -> AnyArray:
@@ -121,27 +147,35 @@ def _as_words(array: Any) -> AnyArray:
     return array[..., None].view(np.uint32) if _is_wide(array.dtype) else array
 
 
+def _from_words(operand: Array, dtype: np.dtype) -> np.ndarray:
+    if _is_wide(dtype):
+        return np.array(operand, order="C").view(dtype)[..., 0]
+    return np.asarray(operand)
+
+
 def _is_wide(dtype: Any) -> bool:
     return dtype in (np.float64, np.int64, np.uint64)
 
 
 def _callback(box: tuple, kinds: tuple, structure: Any, dtype: np.dtype, width: int, *operands: Array) -> np.ndarray:
     """Each point's value and, if the width has room for it, its gradient."""
-    sent = [kind for kind in kinds if len(kind) > 1]
-    arrays = [
-        np.array(a, order="C").view(own)[..., 0] if _is_wide(own) else np.asarray(a)
-        for a, (own, *_) in zip(operands, sent, strict=True)
-    ]
-    ranks, layout = [rank for _, rank, _ in sent], structure.children()[0]
-    batch, own = np.broadcast_shapes(*_batch_shapes(arrays, ranks)), layout.num_leaves
+    box_type, *fields = box
+    sent = [kind for kind in kinds if _is_operand(kind)]
+    arrays = [_from_words(operand, own_dtype) for operand, (own_dtype, _, _) in zip(operands, sent, strict=True)]
+    ranks = [rank for _, rank, _ in sent]
+    batch = np.broadcast_shapes(*_batch_shapes(arrays, ranks))
+    position_structure, _ = structure.children()
+    own = position_structure.num_leaves  # the position's arrays come first, and then those of args
 
     def evaluate(points: list, data: list) -> np.ndarray:
         supply = iter([*points, *data])
-        leaves = [kind[0] if len(kind) == 1 else float(next(supply)) if kind[2] else next(supply) for kind in kinds]
-        return np.column_stack(box[0](*box[1:]).evaluate(*structure.unflatten(leaves), width > 1)[:2])
+        positions, args = structure.unflatten([_restored(kind, supply) for kind in kinds])
+        answers = box_type(*fields).evaluate(positions, args, width > 1)
+        return np.column_stack([answers.values, answers.gradients])
 
     # XLA calls from its own threads, so the waiting driver is known only when there is just one.
-    waiting, values = list(CALLBACK_ERRORS.values()), np.full((*batch, width), np.nan)
+    waiting = list(CALLBACK_ERRORS.values())
+    values = np.full((*batch, width), np.nan)
     try:
         if len(waiting) != 1 or not waiting[0]:
             _fill_by_dataset(values, evaluate, (arrays[:own], arrays[own:]), (ranks[:own], ranks[own:]))
@@ -154,12 +188,14 @@ def _callback(box: tuple, kinds: tuple, structure: Any, dtype: np.dtype, width: 
 
 def _fill_by_dataset(values: np.ndarray, evaluate: Callable, inputs: PyTree, ranks: PyTree) -> None:
     """Positions vary along all of vmap's axes, and data along some or none: one group for each dataset."""
-    (position, arrays), batch = inputs, values.shape[:-1]
-    position = jax.tree.map(lambda a, r: np.broadcast_to(a, batch + a.shape[a.ndim - r :]), position, ranks[0])
+    position, arrays = inputs
+    position_ranks, array_ranks = ranks
+    batch = values.shape[:-1]
+    position = jax.tree.map(lambda a, r: np.broadcast_to(a, batch + a.shape[a.ndim - r :]), position, position_ranks)
     wanted = np.ones(batch, bool)
     for leaf in jax.tree.leaves(position):
         wanted &= np.isfinite(leaf).reshape(*batch, -1).all(-1)
-    datasets = np.broadcast_shapes((1,) * len(batch), *_batch_shapes(arrays, ranks[1]))
+    datasets = np.broadcast_shapes((1,) * len(batch), *_batch_shapes(arrays, array_ranks))
     for index in np.ndindex(datasets):
         chosen = np.zeros(batch, bool)
         chosen[tuple(i if size > 1 else slice(None) for i, size in zip(index, datasets, strict=True))] = True

@@ -28,38 +28,45 @@ def require_true_gradient(
 
     direction = np.random.default_rng(0).uniform(-1, 1, len(centre))
     for offset in _OFFSETS:
-        x = space.constrain(u := centre.astype(float) + offset * width * direction)[0]
+        u = centre.astype(float) + offset * width * direction
+        x = space.constrain(u)[0]
         if not pay(1):
             return
-        if np.isfinite((answer := evaluate(x[None], True)).values[0]):
+        answer = evaluate(x[None], True)
+        if np.isfinite(answer.values[0]):
             break
     else:
         return
-    claimed, places = space.free_part(answer.gradients[0]), space.free_part(np.arange(len(x)))
-    slopes, rounding = np.full((2, len(_STEPS), len(u)), np.nan)
+    claimed = space.free_part(answer.gradients[0])
+    places = space.free_part(np.arange(len(x)))
+    slopes = np.full((len(_STEPS), len(u)), np.nan)
+    rounding = np.full_like(slopes, np.nan)
     doubted = np.arange(len(u))
-    for row, step in zip(np.argsort(np.argsort(_STEPS)), _STEPS, strict=True):
+    rows = np.argsort(np.argsort(_STEPS))  # from the smallest step to the largest
+    for row, step in zip(rows, _STEPS, strict=True):
         if not pay(2 * len(doubted)):
             return
         moves = np.eye(len(u))[doubted] * step * width
         points = space.constrain(np.concatenate([u + moves, u - moves]))[0]
-        values, ends = (
-            evaluate(points).values.reshape(2, -1),
-            points[np.arange(len(points)), np.tile(places[doubted], 2)],
-        )
-        run = np.subtract(*ends.reshape(2, -1))
-        slopes[row, doubted], rounding[row, doubted] = (values[0] - values[1]) / run, _spacing(values) / abs(run)
-        doubted = doubted[~(abs(slopes[row] - claimed) <= _TOLERANCE * abs(slopes[row]))[doubted]]
+        values = evaluate(points).values.reshape(2, -1)
+        ends = points[np.arange(len(points)), np.tile(places[doubted], 2)].reshape(2, -1)
+        run = ends[0] - ends[1]
+        slopes[row, doubted] = (values[0] - values[1]) / run
+        rounding[row, doubted] = _spacing(values) / abs(run)
+        agrees = abs(slopes[row] - claimed) <= _TOLERANCE * abs(slopes[row])
+        doubted = doubted[~agrees[doubted]]
         if not len(doubted):
             return
     best, error = _most_settled(slopes[:, doubted], rounding[:, doubted])
-    wrong = ~(abs(best - claimed[doubted]) <= _TOLERANCE * abs(best) + _MARGIN * error) & np.isfinite(error)
+    agrees = abs(best - claimed[doubted]) <= _TOLERANCE * abs(best) + _MARGIN * error
+    wrong = ~agrees & np.isfinite(error)
     names = space.layout.names()
-    if found := [
+    found = [
         f"{names[places[j]]} (it gives {claimed[j]:.6g}, and they give {slope:.6g})"
         for j, slope in zip(doubted[wrong], best[wrong], strict=True)
-    ]:
-        more = f", and {len(found) - _NAMED} more" * (len(found) > _NAMED)
+    ]
+    if found:
+        more = f", and {len(found) - _NAMED} more" if len(found) > _NAMED else ""
         with np.printoptions(threshold=20):
             raise ValueError(
                 f"the black box's gradient disagrees with finite differences in {', '.join(found[:_NAMED])}{more}, "
@@ -80,5 +87,6 @@ def _most_settled(
     errors = np.nan_to_num(abs(np.diff(slopes, axis=0)) + rounding[:-1], nan=np.inf, posinf=np.inf)
     # Noise makes the smallest steps disagree wildly, and two steps can agree by luck: so ask it of three.
     errors = np.maximum(errors[:-1], errors[1:])
-    rows, columns = errors.argmin(0), np.arange(slopes.shape[1])
+    rows = errors.argmin(0)
+    columns = np.arange(slopes.shape[1])
     return slopes[rows + 1, columns], errors[rows, columns]

@@ -22,9 +22,8 @@ def share_out(executor: Any, work: Callable[[PyTree], Answers], points: PyTree) 
     n = len(jax.tree.leaves(points)[0])
     count = min(n, max(_PIECES_PER_WORKER * _num_workers(executor), _MIN_PIECES))
     try:
-        return Answers.joined(
-            _map(executor, work, [take(points, rows) for rows in np.array_split(np.arange(n), count)])
-        )
+        pieces = [take(points, rows) for rows in np.array_split(np.arange(n), count)]
+        return Answers.joined(_map(executor, work, pieces))
     except Exception as error:
         if isinstance(error, BrokenExecutor) or type(error).__name__ == "KilledWorker":
             error.add_note(
@@ -55,10 +54,12 @@ def _map(executor: Any, work: Callable, pieces: list) -> list:
 
 def _watched(pool: Any, work: Callable, pieces: list) -> list:
     """This pool replaces a dead worker, and then waits for ever for the piece that it had."""
-    workers, pending = set(pool._pool), pool.map_async(work, pieces, 1)
+    workers = set(pool._pool)
+    pending = pool.map_async(work, pieces, 1)
     while not pending.ready():
         workers.update(pool._pool)
-        if codes := [worker.exitcode for worker in workers if worker.exitcode]:
+        codes = [worker.exitcode for worker in workers if worker.exitcode]
+        if codes:
             raise BrokenProcessPool(f"a process of the pool ended with exit code {codes[0]}")
         pending.wait(_SECONDS_BETWEEN_LOOKS)
     return pending.get()

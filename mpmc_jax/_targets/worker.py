@@ -39,7 +39,8 @@ class Call(NamedTuple):
 
     def _at_one(self, points: PyTree, i: int) -> tuple[float, np.ndarray, PyTree]:
         try:
-            returned = self.fn(position := take(points, i), *self.args)
+            position = take(points, i)
+            returned = self.fn(position, *self.args)
         except Exception as error:
             blame(error, take(points, i))
             raise
@@ -56,7 +57,8 @@ class Call(NamedTuple):
 
     def _at_once(self, points: PyTree, n: int) -> Answers:
         try:
-            value, gradient, derived = self._read(self.fn(take(points, slice(None)), *self.args))
+            returned = self.fn(take(points, slice(None)), *self.args)
+            value, gradient, derived = self._read(returned)
         except Exception as error:
             if n == 1:
                 blame(error, take(points, 0))
@@ -72,13 +74,19 @@ class Call(NamedTuple):
             raise ValueError(
                 f"a vectorized black box must return aux with a first axis of {n}, one row for each position"
             )
-        rows = zip(*map(np.asarray, columns), strict=True) if columns else [()] * n * self.has_aux
-        aux = [jax.tree.unflatten(structure, row) for row in rows]
+        if columns:
+            aux = [jax.tree.unflatten(structure, row) for row in zip(*map(np.asarray, columns), strict=True)]
+        elif self.has_aux:
+            aux = [jax.tree.unflatten(structure, ()) for _ in range(n)]
+        else:
+            aux = []
         return Answers(value.reshape(n), self._flat(gradient, points, value.reshape(n)), aux)
 
     def _read(self, returned: Any) -> tuple[np.ndarray, PyTree, PyTree]:
         """A masked value is zero density. Where the density is zero, a function may leave out its gradient and aux."""
-        value, gradient, aux = returned, None, None
+        value = returned
+        gradient = None
+        aux = None
         if self.with_gradient and not _is_ruled_out(value):
             if not isinstance(value, tuple | list) or len(value) != 2:
                 form = "((value, aux), gradient)" if self.has_aux else "(value, gradient)"
@@ -88,13 +96,16 @@ class Call(NamedTuple):
             value, aux = value_and_aux(value)
             aux = jax.tree.map(_from_torch, aux)
         if value is None or isinstance(value, tuple):
-            hint = (
-                ". To return derived quantities too, pass it to sample with has_aux=True. "
-                "To return its gradient, wrap it with with_gradient=True"
-            ) * isinstance(value, tuple)
-            raise TypeError(f"the function must return a scalar; got {type(value).__name__}{hint}")
-        masked = isinstance(value, np.ma.MaskedArray | list)
-        return np.ma.asarray(value, float).filled(-np.inf) if masked else _as_floats(value), gradient, aux
+            message = f"the function must return a scalar; got {type(value).__name__}"
+            if isinstance(value, tuple):
+                message += (
+                    ". To return derived quantities too, pass it to sample with has_aux=True. "
+                    "To return its gradient, wrap it with with_gradient=True"
+                )
+            raise TypeError(message)
+        if isinstance(value, np.ma.MaskedArray | list):
+            return np.ma.asarray(value, float).filled(-np.inf), gradient, aux
+        return _as_floats(value), gradient, aux
 
     def _flat(self, gradient: PyTree, position: PyTree, value: np.ndarray) -> np.ndarray:
         if not self.keeps_gradient:
@@ -102,7 +113,8 @@ class Call(NamedTuple):
         structure: Any
         leaves, structure = jax.tree.flatten(position)
         if not np.isfinite(value).any():
-            return np.zeros((*value.shape, sum(map(np.size, leaves)) // value.size))
+            p = sum(map(np.size, leaves)) // value.size
+            return np.zeros((*value.shape, p))
         try:
             parts = [_as_floats(part) for part in structure.flatten_up_to(gradient)]
         except (TypeError, ValueError):

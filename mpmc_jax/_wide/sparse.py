@@ -2,6 +2,10 @@
 
 Effects by group give small blocks, a time series gives one long band, and what they all share goes in the border.
 The blocks lie side by side in lanes of equal length. Draws lie along the last axis, and each has its own precision.
+
+The precision is read from a few Hessian-vector products. Their vectors, the probes, are a graph colouring of the
+Hessian (Curtis, Powell and Reid 1974): coordinates that share no neighbour have one colour and one probe, and each
+coordinate of the border has its own. The ordering that makes the bands narrow is reverse Cuthill-McKee.
 """
 
 from typing import NamedTuple, Self
@@ -53,33 +57,47 @@ class Pattern(Module):
 
 def find_pattern(linked: Bool[np.ndarray, "p p"], most_cost: float) -> tuple[Pattern, Int[np.ndarray, "m"]] | None:
     """The cheapest pattern, and the coordinate in each of its slots, or −1 for an empty one. None if all cost more."""
-    graph, best = scipy.sparse.csr_array(linked), None
+    graph = scipy.sparse.csr_array(linked)
     degrees = graph.sum(1)
     by_degree = np.argsort(-degrees, kind="stable")
     falls = np.flatnonzero(np.diff(degrees[by_degree])) + 1
-    for border in sorted({*range(min(len(linked), 16)), *falls.tolist(), len(linked) - 1}):
+    borders = {*range(min(len(linked), 16)), *falls.tolist(), len(linked) - 1}
+    best = None
+    for border in sorted(borders):
         rest = by_degree[border:]
         if max(border, degrees[rest[0]]) < most_cost:  # a coordinate and its neighbours need a probe each
             lanes, band = _in_lanes(graph[rest][:, rest])
-            if (pattern := Pattern(len(lanes), lanes.shape[1], band, border)).cost < most_cost:
-                best = pattern, np.append(np.where(lanes < 0, -1, rest[lanes]), by_degree[:border])
+            pattern = Pattern(len(lanes), lanes.shape[1], band, border)
+            if pattern.cost < most_cost:
+                banded = np.where(lanes < 0, -1, rest[lanes])
+                best = pattern, np.append(banded, by_degree[:border])
                 most_cost = pattern.cost
     return best
 
 
 def _in_lanes(graph: scipy.sparse.csr_array) -> tuple[Int[np.ndarray, "length lanes"], int]:
     """Each connected part in a narrow band, packed into lanes as long as the longest part. Also the band's width."""
-    part, order = connected_components(graph, directed=False)[1], reverse_cuthill_mckee(graph, symmetric_mode=True)
+    _, part = connected_components(graph, directed=False)
+    order = reverse_cuthill_mckee(graph, symmetric_mode=True)
     sizes = np.bincount(part)
     order = order[np.lexsort((part[order], -sizes[part[order]]))]
-    length, places, end = int(sizes.max()), [], 0
+    length = int(sizes.max())
+
+    def end_of_lane(slot: int) -> int:
+        return slot + -slot % length
+
+    places = []
+    end = 0
     for size in np.sort(sizes)[::-1]:
-        start = end if end % length + size <= length else end + -end % length
-        places.append(np.arange(start, end := start + size))
-    lanes = np.full(end + -end % length, -1)
+        fits = end % length + size <= length
+        start = end if fits else end_of_lane(end)
+        end = start + size
+        places.append(np.arange(start, end))
+    lanes = np.full(end_of_lane(end), -1)
     lanes[np.concatenate(places)] = order
     rows, columns = graph[order][:, order].nonzero()
-    return lanes.reshape(-1, length).T, int(np.abs(rows - columns).max(initial=0))
+    band = int(np.abs(rows - columns).max(initial=0))
+    return lanes.reshape(-1, length).T, band
 
 
 class Factor(NamedTuple):
@@ -93,7 +111,8 @@ class Factor(NamedTuple):
     @classmethod
     def of(cls, pattern: Pattern, products: Float[Array, "probes m n"]) -> Self:
         """From the precision's product with each probe. One that is not positive definite is made so."""
-        (banded, corner), n = pattern.split(products.swapaxes(0, 1)), products.shape[-1]
+        n = products.shape[-1]
+        banded, corner = pattern.split(products.swapaxes(0, 1))
         rows = np.arange(pattern.length)[:, None]
         below = rows + np.arange(pattern.band + 1)
         entries = banded[np.minimum(below, pattern.length - 1), :, rows % pattern.colours]
@@ -101,7 +120,8 @@ class Factor(NamedTuple):
         coupling = jax.vmap(_forward, (None, 2))(columns, banded[:, :, pattern.colours :])
         coupling = coupling.reshape(pattern.border, pattern.length * pattern.lanes, n).transpose(2, 0, 1)
         corner = corner[:, pattern.colours :].transpose(2, 0, 1)
-        lower = _damped_cholesky(corner - jnp.matmul(coupling, coupling.mT, precision="highest"))
+        schur_complement = corner - jnp.matmul(coupling, coupling.mT, precision="highest")
+        lower = _damped_cholesky(schur_complement)
         log_determinant = jnp.log(columns[:, 0]).sum((0, 1)) + jnp.log(jnp.diagonal(lower, 0, 1, 2)).sum(1)
         return cls(columns, coupling, invert_lower(lower), log_determinant)
 
@@ -109,7 +129,8 @@ class Factor(NamedTuple):
         """F⁻¹ · gradient: the gradient in whitened coordinates."""
         banded, border = pattern.split(gradient)
         banded = _forward(self.columns, banded).reshape(-1, gradient.shape[1])
-        return jnp.concatenate([banded, _times(self.inverse, border - _times(self.coupling, banded))])
+        border = _times(self.inverse, border - _times(self.coupling, banded))
+        return jnp.concatenate([banded, border])
 
     def colour(self, pattern: Pattern, white: Float[Array, "m n"]) -> Float[Array, "m n"]:
         """F⁻ᵀ · white: a draw from the Gaussian, if `white` is standard normal."""
@@ -138,23 +159,29 @@ def _banded_cholesky(entries: Float[Array, "length band+1 lanes n"]) -> Float[Ar
         owed = jax.vmap(_shifted)(_shifted(owed)) + below[None] * below[:, None]
         return owed, jnp.concatenate([pivot[None], below[:-1]])
 
-    return jax.lax.scan(eliminate, jnp.zeros((entries.shape[1], *entries.shape[1:]), entries.dtype), entries)[1]
+    nothing_owed = jnp.zeros((entries.shape[1], *entries.shape[1:]), entries.dtype)
+    _, columns = jax.lax.scan(eliminate, nothing_owed, entries)
+    return columns
 
 
 def _forward(columns: Array, right: Float[Array, "length lanes n"]) -> Float[Array, "length lanes n"]:
     def solve(owed: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        value = (row[1] - owed[0]) / row[0][0]
-        return _shifted(owed + row[0] * value[None]), value
+        column, entry = row
+        value = (entry - owed[0]) / column[0]
+        return _shifted(owed + column * value[None]), value
 
-    return jax.lax.scan(solve, jnp.zeros_like(columns[0]), (columns, right))[1]
+    _, solution = jax.lax.scan(solve, jnp.zeros_like(columns[0]), (columns, right))
+    return solution
 
 
 def _backward(columns: Array, right: Float[Array, "length lanes n"]) -> Float[Array, "length lanes n"]:
     def solve(later: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        value = (row[1] - jnp.sum(row[0][1:] * later, 0)) / row[0][0]
+        column, entry = row
+        value = (entry - jnp.sum(column[1:] * later, 0)) / column[0]
         return jnp.concatenate([value[None], later])[:-1], value
 
-    return jax.lax.scan(solve, jnp.zeros_like(columns[0, 1:]), (columns, right), reverse=True)[1]
+    _, solution = jax.lax.scan(solve, jnp.zeros_like(columns[0, 1:]), (columns, right), reverse=True)
+    return solution
 
 
 def _damped_cholesky(matrices: Float[Array, "n r r"]) -> Float[Array, "n r r"]:
@@ -165,10 +192,16 @@ def _damped_cholesky(matrices: Float[Array, "n r r"]) -> Float[Array, "n r r"]:
     def failed(lower: Array) -> Bool[Array, "n"]:
         return ~jnp.isfinite(lower).all((1, 2)) & ~hopeless
 
+    def unfinished(carry: tuple[Array, Array]) -> Bool[Array, ""]:
+        lower, tries = carry
+        return failed(lower).any() & (tries <= _DAMPINGS)
+
     def retry(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         lower, tries = carry
         damping = jnp.where(tries > 0, 1e-4 * 10.0**tries, 0).astype(matrices.dtype)
-        return jnp.where(failed(lower)[:, None, None], cholesky(matrices + damping * diagonal), lower), tries + 1
+        lower = jnp.where(failed(lower)[:, None, None], cholesky(matrices + damping * diagonal), lower)
+        return lower, tries + 1
 
     start = jnp.full_like(matrices, jnp.nan), jnp.zeros((), matrices.dtype)
-    return jax.lax.while_loop(lambda carry: failed(carry[0]).any() & (carry[1] <= _DAMPINGS), retry, start)[0]
+    lower, _ = jax.lax.while_loop(unfinished, retry, start)
+    return lower

@@ -13,7 +13,11 @@ from .. import GaussianMixture, Mixture, replicate
 from .._base.inputs import as_key
 from ._common import normal, positive, precision, split, text_table
 
-_DIM, _OFFSET, _START_VARIANCE, _DEFENSIVE_WEIGHT, _NUM_COMPONENTS = 10, 2.0, 5.0, 0.1, 3
+_DIM = 10
+_OFFSET = 2.0
+_START_VARIANCE = 5.0
+_DEFENSIVE_WEIGHT = 0.1
+_NUM_COMPONENTS = 3
 
 # The paper gives neither the perturbation of the means nor the limits of its classes. These reproduce its Table 2.
 _PERTURBATION = 0.05
@@ -23,7 +27,9 @@ _JUDGING_DRAWS = 10_000
 # Every density in Table 1 is a mixture of these four: q0, the best single Gaussian, and the target's two modes.
 _MEANS = np.array([0, 0, -_OFFSET, _OFFSET])[:, None] * np.ones(_DIM)
 _FACTORS = np.linalg.cholesky([_START_VARIANCE * np.eye(_DIM), np.eye(_DIM) + _OFFSET**2, np.eye(_DIM), np.eye(_DIM)])
-_Q0, _BEST_GAUSSIAN, _TARGET = np.array([[1, 0, 0, 0], [0, 1, 0, 0], [0, 0, 0.5, 0.5]])
+_Q0 = np.array([1.0, 0, 0, 0])
+_BEST_GAUSSIAN = np.array([0, 1.0, 0, 0])
+_TARGET = np.array([0, 0, 0.5, 0.5])
 
 
 def two_modes(x: Float[Array, "10"]) -> Float[Array, ""]:
@@ -34,7 +40,8 @@ def two_modes(x: Float[Array, "10"]) -> Float[Array, ""]:
 
 def two_modes_start(key: Any, num_runs: int | None = None, dtype: Any = None) -> GaussianMixture:
     """Three copies of q0 = N(0, 5 I) with slightly perturbed means. With `num_runs`, a stack of such mixtures."""
-    dtype, stack = precision(dtype), () if num_runs is None else (positive(num_runs, "num_runs"),)
+    dtype = precision(dtype)
+    stack = () if num_runs is None else (positive(num_runs, "num_runs"),)
     mu = _PERTURBATION * normal(as_key(key), (*stack, _NUM_COMPONENTS, _DIM), dtype)
     return GaussianMixture(np.ones(_NUM_COMPONENTS), mu, _FACTORS[[0] * _NUM_COMPONENTS].astype(dtype))
 
@@ -75,7 +82,10 @@ def _table1(key: PRNGKeyArray, num_samples: int, dtype: np.dtype) -> Table1:
 
     def figures(proposal: GaussianMixture) -> Table1:
         log_w = log_target - proposal.log_prob(x)
-        return Table1(jnp.exp(-log_w.mean()), 1 / jnp.exp(log_w).mean(), jnp.mean(jnp.exp(log_w) * x[:, 0] ** 2))
+        perplexity = jnp.exp(-log_w.mean())
+        ess = 1 / jnp.exp(log_w).mean()
+        variance = jnp.mean(jnp.exp(log_w) * x[:, 0] ** 2)
+        return Table1(perplexity, ess, variance)
 
     defended = [(1 - _DEFENSIVE_WEIGHT) * best + _DEFENSIVE_WEIGHT * _Q0 for best in (_BEST_GAUSSIAN, _TARGET)]
     return jax.lax.map(figures, _mixture_of(np.array([_Q0, _BEST_GAUSSIAN, _TARGET, *defended]), dtype))
@@ -122,26 +132,33 @@ def table2(key: Any, num_runs: int = 100, num_samples: int = 5000, num_steps: in
 
     `num_samples=20_000` gives the remark at the end of the paper's section 3.2.
     """
-    sizes = positive(num_runs, "num_runs"), positive(num_samples, "num_samples"), positive(num_steps, "num_steps")
-    return _table2(split(key, 3), *sizes, precision(dtype))
+    num_runs = positive(num_runs, "num_runs")
+    num_samples = positive(num_samples, "num_samples")
+    num_steps = positive(num_steps, "num_steps")
+    return _table2(split(key, 3), num_runs, num_samples, num_steps, precision(dtype))
 
 
 @eqx.filter_jit
 def _table2(keys: PRNGKeyArray, num_runs: int, num_samples: int, num_steps: int, dtype: np.dtype) -> Study:
-    starts, q0 = two_modes_start(keys[0], num_runs, dtype), _mixture_of(_Q0, dtype)
-    run_keys = split(keys[1], num_runs)
+    start_key, run_key, judging_key = keys
+    starts = two_modes_start(start_key, num_runs, dtype)
+    q0 = _mixture_of(_Q0, dtype)
+    run_keys = split(run_key, num_runs)
 
     def variant(choice: tuple[Array, Float[Array, ""]]) -> Mixture:
-        options: dict[str, Any] = {"rao_blackwell": choice[0], "defensive": q0, "defensive_weight": choice[1]}
+        rao_blackwell, weight = choice
+        options: dict[str, Any] = {"rao_blackwell": rao_blackwell, "defensive": q0, "defensive_weight": weight}
         return replicate(run_keys, two_modes, starts, num_samples, num_steps, num_final_samples=1, **options).mixture
 
     # A defensive weight of zero is no defence at all, so one compiled loop serves the four variants.
     weights = np.array([0, _DEFENSIVE_WEIGHT] * 2, dtype)
-    mixtures = jax.lax.map(variant, (np.arange(4) >= 2, weights))
+    rao_blackwell = np.array([False, False, True, True])
+    mixtures = jax.lax.map(variant, (rao_blackwell, weights))
 
     # A run's own weights cannot see a mode that it has lost, so it is judged on exact draws of the target.
-    x = _mixture_of(_TARGET, dtype).sample(keys[2], _JUDGING_DRAWS)
-    log_target, log_q0 = jax.vmap(two_modes)(x), q0.log_prob(x)
+    x = _mixture_of(_TARGET, dtype).sample(judging_key, _JUDGING_DRAWS)
+    log_target = jax.vmap(two_modes)(x)
+    log_q0 = q0.log_prob(x)
 
     def perplexities(row: tuple[GaussianMixture, Float[Array, ""]]) -> Float[Array, "runs"]:
         stack, weight = row
