@@ -15,12 +15,16 @@ def getdist_samples(result: Any) -> Any:
     getdist = require("getdist", "getdist", "to_getdist")
     alive, weights = host_weights(result.log_weights, "export")
     titles, columns = zip(*named_columns(result.samples, result.aux), strict=True)
-    space, names = jax.device_get(result._sources[0].space), _names(titles)
-    ranges = {}
-    if (bounds := space.bounds) is not None:
+    space = jax.device_get(result._sources[0].space)
+    names = _names(titles)
+    bounds = space.bounds
+    ranges: dict[str, list] = {}
+    if bounds is not None:
         places = space.free or range(space.layout.size)
         for place, *ends, wraps in zip(places, bounds.lower, bounds.upper, bounds.periodic, strict=True):
-            ranges[names[place]] = [float(end) if np.isfinite(end) else None for end in ends] + [True] * bool(wraps)
+            ranges[names[place]] = [float(end) if np.isfinite(end) else None for end in ends]
+            if wraps:
+                ranges[names[place]].append(True)
     samples = getdist.MCSamples(
         samples=np.column_stack(columns)[alive].astype(float),
         weights=weights * len(weights),

@@ -35,7 +35,8 @@ class Summary:
         return {column: dict(zip(self.names, values.tolist(), strict=True)) for column, values in self.columns.items()}
 
     def __repr__(self) -> str:
-        table, rows = [["", *self.columns]], _a_few_of_each(self.names, _PRINTED_ROWS)
+        table = [["", *self.columns]]
+        rows = _a_few_of_each(self.names, _PRINTED_ROWS)
         for row, name in zip(rows, np.take(self.names, rows), strict=True):
             # A mean far from zero needs more digits than its sd does.
             ratio = abs(self["mean"][row]) / self["sd"][row] if self["sd"][row] > 0 else 1
@@ -44,8 +45,11 @@ class Summary:
             table.append([name, *(f"{self[c][row]:.{shown.get(c, digits)}g}" for c in self.columns)])
         widths = [max(map(len, cells)) for cells in zip(*table, strict=True)]
         lines = ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in table]
-        hidden, where = self._hidden + len(self.names) - len(rows), "summary()" if self._hidden else "to_dict()"
-        return "\n".join(lines + [f"... and {hidden} more: see {where}"] * bool(hidden))
+        hidden = self._hidden + len(self.names) - len(rows)
+        if hidden:
+            where = "summary()" if self._hidden else "to_dict()"
+            lines.append(f"... and {hidden} more: see {where}")
+        return "\n".join(lines)
 
 
 def _a_few_of_each(names: list[str], limit: int) -> list[int]:
@@ -71,7 +75,9 @@ def named_leaves(samples: PyTree, aux: PyTree) -> dict[str, np.ndarray]:
 def named_columns(samples: PyTree, aux: PyTree = None) -> Iterator[tuple[str, np.ndarray]]:
     """Each scalar quantity among the draws, with a label such as 'beta[2]'."""
     for name, values in named_leaves(samples, aux).items():
-        for index in np.ndindex(values.shape[1:]) if is_numeric_array(values) else ():
+        if not is_numeric_array(values):
+            continue
+        for index in np.ndindex(values.shape[1:]):
             yield name + (str(list(index)) if index else ""), values[:, *index]
 
 
@@ -95,10 +101,16 @@ def summarise(
     """`circles` gives the two ends of each periodic coordinate, by its row."""
     alive, own = host_weights(log_weights, "summarise")
     weights = assigned(np.zeros(len(alive)), alive, own)  # every draw keeps its place, which gives its scramble
-    (names, columns), rows = zip(*named_columns(samples, aux), strict=True), []
-    for row in (chosen := _a_few_of_each(list(names), limit or len(names))):
-        given = np.where(alive, columns[row], columns[row][alive.argmax()]).astype(float), weights, quasi_error
-        rows.append(_circular(*given, *circles[row]) if row in circles else _statistics(*given))
+    names, columns = zip(*named_columns(samples, aux), strict=True)
+    chosen = _a_few_of_each(list(names), limit or len(names))
+    rows = []
+    for row in chosen:
+        column = columns[row]
+        values = np.where(alive, column, column[alive.argmax()]).astype(float)
+        if row in circles:
+            rows.append(_circular(values, weights, quasi_error, *circles[row]))
+        else:
+            rows.append(_statistics(values, weights, quasi_error))
     table = dict(zip(_COLUMNS, np.array(rows).T, strict=True))
     return Summary([names[row] for row in chosen], table, len(names) - len(chosen))
 
@@ -114,13 +126,14 @@ def _circular(values: Vector, weights: Vector, quasi_error: Any, lower: float, u
     """The mean direction, the circular sd √(−2 log R), and quantiles on the circle opened opposite that mean."""
     unit = (upper - lower) / (2 * math.pi)
     points = np.exp(1j * (values - lower) / unit)
-    offsets = np.angle(points / (resultant := weights @ points))
+    resultant = weights @ points
+    offsets = np.angle(points / resultant)
+
+    def on_circle(offset: float) -> float:
+        return lower + unit * ((np.angle(resultant) + offset) % (2 * math.pi))
+
     quantiles = _statistics(offsets, weights, None)[2:-1]
-    mean, *quantiles = (lower + unit * ((np.angle(resultant) + offset) % (2 * math.pi)) for offset in (0, *quantiles))
-    sd = math.sqrt(-2 * math.log1p(-min(2 * weights @ np.sin(offsets / 2) ** 2, 1 - 1e-16)))
-    return [
-        mean,
-        unit * sd,
-        *quantiles,
-        unit * reported_estimate(weights, np.sin(offsets), quasi_error)[1] / abs(resultant),
-    ]
+    shortfall = 2 * weights @ np.sin(offsets / 2) ** 2  # 1 − R, with its digits
+    sd = math.sqrt(-2 * math.log1p(-min(shortfall, 1 - 1e-16)))
+    error = reported_estimate(weights, np.sin(offsets), quasi_error)[1]
+    return [on_circle(0), unit * sd, *map(on_circle, quantiles), unit * error / abs(resultant)]

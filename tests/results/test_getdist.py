@@ -24,7 +24,8 @@ def sample(**options):
 def test_weights_names_and_ranges_and_a_triangle_plot(tmp_path):
     from getdist import plots
 
-    samples = (result := sample(target_ess=3000)).to_getdist()
+    result = sample(target_ess=3000)
+    samples = result.to_getdist()
     assert samples.getParamNames().list() == ["angle", "beta[0]", "beta[1]", "noise_sd", "total"]
     assert samples.getParamNames().getDerivedNames() == ["total"] and samples.sampler == "uncorrelated"
     assert (samples.getLower("noise_sd"), samples.getUpper("noise_sd")) == (0, None)
