@@ -42,6 +42,7 @@ class StopReason(enum.IntEnum):
     MAX_SECONDS = 4
     FAILURE = 5
     CALLBACK = 6
+    CAPACITY = 7  # a traced `sample` filled its fixed arrays before it reached the target
 
 
 class UnreliableResultWarning(UserWarning):
@@ -113,11 +114,21 @@ MESSAGES = {
     Status.UNCHECKED: "Sampling stopped before the search for missed mass was finished. {budget_remedy}",
 }
 
+_GO_ON = {
+    StopReason.MAX_SECONDS: "Raise max_seconds",
+    StopReason.CALLBACK: "Let the callback stop it later",
+    StopReason.CAPACITY: "Call sample outside jit",
+}
+_OUT_OF_ROOM = (
+    "The traced call filled its fixed arrays before it reached target_ess. Outside jit they grow as needed; "
+    "inside, raise target_ess to make them longer, and max_evaluations if that limits them."
+)
+
 
 def explain(status: Status, stop: StopReason, dtype: str, **facts: Any) -> str:
     """The cause and the remedy in words."""
-    limits = {StopReason.MAX_SECONDS: "Raise max_seconds", StopReason.CALLBACK: "Let the callback stop it later"}
-    facts["go_on"] = go_on = limits.get(stop, "Raise max_evaluations")
+    go_on = _GO_ON.get(stop, "Raise max_evaluations")
+    facts["go_on"] = go_on
     if stop in (StopReason.NUM_STEPS, StopReason.SETTLED):
         budget = "Draw more, adapt for longer, or start from a better mixture, such as laplace gives."
         tails = "Use a StudentTMixture with a small nu or a wide defensive mixture, or let sample choose."
@@ -133,6 +144,8 @@ def explain(status: Status, stop: StopReason, dtype: str, **facts: Any) -> str:
     text = MESSAGES[status]
     if status == Status.ZERO_DENSITY and dtype == "float32":
         text += f" Data beyond the range of float32 can cause this too. {USE_FLOAT64}"
+    if stop == StopReason.CAPACITY:
+        text += f" {_OUT_OF_ROOM}"
     if facts["num_nan"]:
         text += " The log density was NaN at {num_nan:,} points, such as {nan_point}; they count as zero density."
     return text.format(dtype=dtype, budget_remedy=budget, tail_remedy=tails, precision_remedy=precision, **facts)
