@@ -7,6 +7,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from .._base.arrays import AnyArray, Scalar, Vector, constant, namespace, repeat
 from .._base.quasi import by_scramble
+from .counts import Count, as_divisor, count_of, real_rows
 from .tally import relative_weights
 
 UNSEEN_REACH = 2.0  # sds from a mean, at which mass that was never drawn is taken to lie
@@ -37,26 +38,34 @@ def estimate(weights: Vector, values: Float[AnyArray, "n ..."], quasi: bool = Fa
     return (centre + mean)[0], unit * xp.sqrt(xp.sum((terms / unit[None]) ** 2, 0))
 
 
-def scrambled_error(weights: Vector) -> Scalar:
+def scrambled_error(weights: Vector, num_draws: Count | None = None) -> Scalar:
     """The standard error of log Z from quasi-random draws, given their normalised weights."""
-    return namespace(weights).linalg.norm(by_scramble(weights - weights.mean()))
+    xp = namespace(weights, num_draws)
+    n = count_of(weights, num_draws)
+    residuals = weights - weights.sum() / as_divisor(n, weights.dtype)
+    if num_draws is not None:
+        residuals = xp.where(real_rows(len(weights), n), residuals, 0)
+    return xp.linalg.norm(by_scramble(residuals))
 
 
 def allowance(error: Scalar, noise: Scalar) -> Scalar:
     """The part of an error of log Z that its noise does not explain, such as a bias or mass that was never drawn."""
-    xp, excess = namespace(error, noise), error**2 - noise**2
+    xp = namespace(error, noise)
+    excess = error**2 - noise**2
     return xp.sqrt(xp.where(excess > 1e-3 * error**2, excess, 0))
 
 
 def reported_estimate(
-    weights: Vector, values: Float[AnyArray, "n ..."], quasi_error: Scalar | None
+    weights: Vector, values: Float[AnyArray, "n ..."], quasi_error: Scalar | None, num_draws: Count | None = None
 ) -> tuple[AnyArray, AnyArray]:
     """As `estimate`. For quasi-random draws, give the error of log Z: mass that it allows for moves a mean too."""
     if quasi_error is None:
         return estimate(weights, values)
-    xp, (mean, noise) = namespace(weights, values), estimate(weights, values, True)
+    xp = namespace(weights, values, num_draws)
+    mean, noise = estimate(weights, values, True)
     sd = estimate(weights, values)[1] / constant(xp.linalg.norm(weights))
-    return mean, xp.hypot(noise, UNSEEN_REACH * constant(allowance(quasi_error, scrambled_error(weights))) * sd)
+    unseen = constant(allowance(quasi_error, scrambled_error(weights, num_draws)))
+    return mean, xp.hypot(noise, UNSEEN_REACH * unseen * sd)
 
 
 def resample_indices(key: PRNGKeyArray, log_weights: Float[Array, "m"], n: int) -> Int[Array, "n"]:
@@ -97,5 +106,6 @@ def tempering_exponent(log_weights: Vector, fraction: Scalar | float) -> Scalar:
 
 def mean_change(log_weights: Vector, before: Vector, after: Vector) -> Scalar:
     """The weighted mean distance between two log densities, where both are finite."""
-    xp, change = namespace(log_weights, after), abs(after - before)
+    xp = namespace(log_weights, after)
+    change = abs(after - before)
     return xp.where(xp.isfinite(change) & xp.isfinite(log_weights), normalised(log_weights) * change, 0).sum()

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .._base.arrays import Scalar, Vector, constant, namespace
 from .._base.modules import Module, replace
+from .counts import Count, as_divisor, as_float
 
 _TOTAL, _W_LOG_W, _W_LOG_Q, _SQUARE = range(4)
 
@@ -18,6 +19,12 @@ def relative_weights(log_weights: Vector) -> tuple[Scalar, Vector]:
     """The largest log weight, and the weights relative to it. With no positive weight they are all zero."""
     shift = constant(log_weights).max(initial=np.finfo(log_weights.dtype).min)
     return shift, namespace(log_weights).exp(log_weights - shift)
+
+
+def evidence_variance(ess: Scalar, n: Count) -> Scalar:
+    """The variance of log Z from independent draws, by the delta method: (N / ESS − 1) / (N − 1)."""
+    excess = as_float(n, ess.dtype) / ess - 1
+    return namespace(ess, n).maximum(excess, 0) / as_divisor(n - 1, ess.dtype)
 
 
 class Tally(Module):
@@ -48,18 +55,22 @@ class Tally(Module):
         factor = xp.where(row == _SQUARE, w[None], xp.asarray(log_q, w.dtype).reshape(1, -1))
         factor = xp.where(row == _TOTAL, 1, xp.where(row == _W_LOG_W, log_w, factor))
         leaves, tree = jax.tree.flatten((squares, linear))
-        sums = xp.concatenate([xp.sum(w[None] * factor, 1), *(leaf.ravel().astype(w.dtype) for leaf in leaves)])
-        structure = tree, tuple(leaf.shape for leaf in leaves)
-        return cls(shift, sums, 1 if squares is None else 1 + len(squares), structure)
+        extras = [leaf.ravel().astype(w.dtype) for leaf in leaves]
+        sums = xp.concatenate([xp.sum(w[None] * factor, 1), *extras])
+        shapes = tuple(leaf.shape for leaf in leaves)
+        num_squares = 1 if squares is None else 1 + len(squares)
+        return cls(shift, sums, num_squares, (tree, shapes))
 
     @property
     def extras(self) -> tuple[Float[Array, "D"] | None, PyTree]:
         """The `squares` and `linear` sums."""
         tree, shapes = self._structure
-        leaves, end = [], _SQUARE + 1
+        leaves = []
+        start = _SQUARE + 1
         for shape in shapes:
-            start, end = end, end + math.prod(shape)
+            end = start + math.prod(shape)
             leaves.append(self._sums[start:end].reshape(shape))
+            start = end
         return tree.unflatten(leaves)
 
     @property
@@ -74,19 +85,19 @@ class Tally(Module):
     def expected_log_proposal(self) -> Scalar:
         return self._sums[_W_LOG_Q] / self.total
 
-    def perplexity(self, n: int) -> Scalar:
+    def perplexity(self, n: Count) -> Scalar:
         """exp(H) / N, where H is the Shannon entropy of the normalised weights."""
-        xp = namespace(self.total)
-        value = self.total / n * xp.exp(-self._sums[_W_LOG_W] / self.total)
+        xp = namespace(self.total, n)
+        value = self._mean_weight(n) * xp.exp(-self._sums[_W_LOG_W] / self.total)
         return xp.where(self.total > 0, xp.minimum(value, 1), 0)
 
-    def log_evidence(self, n: int) -> Scalar:
-        return self.shift + namespace(self.total).log(self.total / n)
+    def log_evidence(self, n: Count) -> Scalar:
+        return self.shift + namespace(self.total, n).log(self._mean_weight(n))
 
-    def log_evidence_se(self, n: int, noise: Scalar | None = None) -> Scalar:
+    def log_evidence_se(self, n: Count, noise: Scalar | None = None) -> Scalar:
         """The delta method's error, unless the `noise` is known otherwise. Never less than the rounding of log Z."""
-        xp = namespace(self.total)
-        variance = xp.maximum(n / self.ess - 1, 0) / xp.maximum(n - 1, 1)
+        xp = namespace(self.total, n)
+        variance = evidence_variance(self.ess, n)
         variance = variance if noise is None else xp.where(self.total > 0, noise**2, variance)
         variance = xp.where(n > 1, variance, np.inf)  # one draw says nothing of the spread
         rounding = np.finfo(self.total.dtype).eps * (1 + xp.abs(self.shift) / 2)
@@ -96,7 +107,9 @@ class Tally(Module):
         """Kahan's summation: float32 would otherwise drift over the 10⁵ tiles of a large step."""
         xp = namespace(self.total)
         shift = xp.where(self.total > 0, xp.maximum(self.shift, other.shift), other.shift)
-        old, addend = self._sums_at(shift), other._sums_at(shift) + self._with(self.shift, error._sums)._sums_at(shift)
+        old = self._sums_at(shift)
+        lost = self._with(self.shift, error._sums)._sums_at(shift)
+        addend = other._sums_at(shift) + lost
         new = old + addend
         return self._with(shift, new), self._with(error.shift, addend - (new - old))
 
@@ -104,12 +117,16 @@ class Tally(Module):
         shift = jax.lax.pmax(self.shift, axes)
         return self._with(shift, jax.lax.psum(self._sums_at(shift), axes))
 
+    def _mean_weight(self, n: Count) -> Scalar:
+        return self.total / as_divisor(n, self.total.dtype)
+
     def _with(self, shift: Array, sums: Array) -> Self:
         return replace(self, shift=shift, _sums=sums)
 
     def _sums_at(self, shift: Scalar) -> Float[Array, "size"]:
         xp = namespace(shift)
         change = xp.clip(self.shift - shift, -1e4, 0)
-        ratio, slot = xp.exp(change), np.arange(len(self._sums))
+        ratio = xp.exp(change)
+        slot = np.arange(len(self._sums))
         squared = (slot >= _SQUARE) & (slot < _SQUARE + self._num_squares)
         return xp.where(squared, ratio**2, ratio) * (self._sums + xp.where(slot == _W_LOG_W, change * self.total, 0))
