@@ -13,15 +13,17 @@ from .summary import named_leaves
 
 def arviz_data(result: Any, samples: PyTree, aux: PyTree, log_density: Float[Array, "n"], pointwise: dict) -> Any:
     """One chain of resampled draws: a DataTree under ArviZ 1, and an InferenceData before it."""
-    arviz, labels = require("arviz", "arviz", "to_arviz"), result._labels or Labels({}, {}, {})
+    arviz = require("arviz", "arviz", "to_arviz")
+    labels = result._labels or Labels({}, {}, {})
+    observed = {name: np.asarray(values) for name, values in labels.observed.items()}
     posterior = named_leaves(samples, aux)
     shapes = {name: values.shape[1:] for name, values in posterior.items()}
-    shapes |= {name: values.shape for name, values in labels.observed.items()}
+    shapes |= {name: values.shape for name, values in observed.items()}
     names = _variable_names(shapes)
     groups = {
         "posterior": {names[name]: values[None] for name, values in posterior.items()},
         "sample_stats": {"lp": np.asarray(log_density)[None]},
-        "observed_data": {names[name]: values for name, values in labels.observed.items()},
+        "observed_data": {names[name]: values for name, values in observed.items()},
     }
     groups = {group: variables for group, variables in groups.items() if variables}
     data = _from_dict(arviz, groups, _axes(labels, names, shapes))
@@ -56,12 +58,17 @@ def _variable_names(shapes: dict[str, tuple]) -> dict[str, str]:
 
 def _axes(labels: Labels, names: dict[str, str], shapes: dict[str, tuple]) -> dict[str, dict]:
     """ArviZ's `dims` and `coords`. An axis stays unnamed if its name is in use with another length."""
-    lengths, dims, coords = {dim: len(values) for dim, values in labels.coords.items()}, {}, {}
-    for site in (site for site in labels.dims if site in shapes):
+    lengths = {dim: len(values) for dim, values in labels.coords.items()}
+    dims = {}
+    coords = {}
+    for site in labels.dims:
+        if site not in shapes:
+            continue
         own: list[str] = []
         for axis, (dim, length) in enumerate(zip(labels.dims[site], shapes[site], strict=False)):
             name = f"{dim}".replace("/", ".")
-            name += "_dim" * (name in {*names.values(), "chain", "draw", "lp"})
+            if name in {*names.values(), "chain", "draw", "lp"}:
+                name += "_dim"
             if dim is None or lengths.setdefault(dim, length) != length or name in own:
                 name = f"{names[site]}_dim_{axis}"
             elif dim in labels.coords:

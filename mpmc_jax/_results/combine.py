@@ -10,7 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._base.arrays import map_arrays
 from .._base.inputs import is_traced
@@ -19,11 +19,12 @@ from .._base.modules import replace
 from .._base.quasi import by_scramble
 from .._mixtures.bernoulli import check_same_measure
 from .._targets.space import Space
+from .._weights.counts import as_divisor, real_rows
 from .._weights.status import Status, StopReason
 from .._weights.tally import relative_weights
 from .._weights.verdict import diagnose, grows_at_edge
 from .records import Source
-from .result import Result, in_own_precision, replicate_at, with_model_of
+from .result import Result, in_own_precision, replicate_at
 
 # More draws can mend these, and the pooled weights show whether they did. Every other finding is inherited.
 _JUDGED_AFRESH = (Status.OK, Status.INVALID_MIXTURE, Status.ZERO_DENSITY, Status.HEAVY_TAILS, Status.LOW_ESS)
@@ -45,10 +46,17 @@ def combine(results: Result | Sequence[Result]) -> Result:
 
     The diagnostics are fresh. A run whose mixture was invalid gets no weight; a fault of the target, or mass that a
     check found missing, stays in `status`. Runs whose log densities disagree where they overlap give
-    BATCHES_DISAGREE. `mixture`, `history`, `num_steps` and `num_dropped` describe the first run.
+    BATCHES_DISAGREE. `mixture`, `history`, `num_steps` and `num_dropped` describe the first run. The real draws come
+    first, in the order of the runs, and any padding after them.
     """
     pooled = _combine(results)
-    return with_model_of(results if isinstance(results, Result) else results[0], pooled)
+    first = results if isinstance(results, Result) else results[0]
+    if first._labels is None:
+        return pooled
+    # The labels go round the compiled calls, which could round their data.
+    member = (0,) * first.status.ndim
+    labels = map_arrays(lambda leaf: leaf[*member, ...], first._labels) if member else first._labels
+    return replace(pooled, _labels=labels, _pointwise=first._pointwise)
 
 
 @in_own_precision
@@ -57,15 +65,15 @@ def _combine(results: Any) -> Result:
     total = sum(len(run.log_weights) for run in runs)
     needed = len(runs) * total * runs[0].log_weights.dtype.itemsize
     require_bytes(needed, f"weighing {total:,} draws against {len(runs):,} runs", "Combine fewer runs or fewer draws")
-    x = _flat_samples(runs)
+    x, order = _flat_samples(runs)
     if not is_traced((runs, x)):
         _check_same_coordinates(runs)
         _check_distinct(runs, np.asarray(x))
     if any(source.bridged or type(source.space) is not Space for run in runs for source in run._sources):
-        return _pool(runs, None)
+        return _pool(runs, order, None)
     # One call for each source, so that runs of one shape share a compiled program.
     log_probs = [[_log_prob(source, x) for source in run._sources] for run in runs]
-    return _pool(runs, log_probs)
+    return _pool(runs, order, log_probs)
 
 
 def _as_runs(results: Any) -> list[Result]:
@@ -74,12 +82,13 @@ def _as_runs(results: Any) -> list[Result]:
         raise TypeError(f"results must be a list of Results, or one Result from replicate; got {results!r:.80}")
     if not given:
         raise ValueError("results must hold at least one Result; got none")
-    runs = [run for result in given for run in _unstacked(result)]
+    runs = [run for result in given for run in _unstacked(replace(result, _labels=None))]
     for i, run in enumerate(runs):
         if any(source.proposals is None and not source.bridged for source in run._sources):
             raise ValueError(f"results must come from mixture proposals; got one from d_kernel_pmc as number {i}")
         for field in ("samples", "aux", "log_weights"):
-            first, own = (_one_draw(getattr(result, field)) for result in (runs[0], run))
+            first = _one_draw(getattr(runs[0], field))
+            own = _one_draw(getattr(run, field))
             if first != own:
                 raise ValueError(
                     f"results must agree in the structure, shape and dtype of {field}; "
@@ -120,12 +129,16 @@ def _check_same_coordinates(runs: list[Result]) -> None:
 
 def _check_distinct(runs: list[Result], x: Float[np.ndarray, "N p"]) -> None:
     """The same run twice would double the ESS and add nothing. It may also lie within a result of `combine`."""
-    ends = np.cumsum([len(run.log_weights) for run in runs])
-    rows = [part.tobytes() for part in np.split(x, ends[:-1])]
+    counts = [int(run.num_draws) for run in runs]
+    ends = np.cumsum(counts)
+    rows = [part.tobytes() for part in np.split(x[: ends[-1]], ends[:-1])]
     for i, run in enumerate(runs):
-        sizes = len(run.log_weights) * np.array([float(source.shares.sum()) for source in run._sources])
-        for size, end in zip(sizes, ends[i] - len(run.log_weights) + np.cumsum(sizes), strict=True):
-            stretch = x[round(end - 0.75 * size) :][: min(_COMPARED_DRAWS, math.ceil(size / 2))].tobytes()
+        sizes = counts[i] * np.array([float(source.shares.sum()) for source in run._sources])
+        source_ends = ends[i] - counts[i] + np.cumsum(sizes)
+        for size, end in zip(sizes, source_ends, strict=True):
+            start = round(end - 0.75 * size)
+            length = min(_COMPARED_DRAWS, math.ceil(size / 2))
+            stretch = x[start : start + length].tobytes()
             twins = [j for j, other in enumerate(rows) if j != i and stretch and stretch in other]
             if twins and run.ess > 0:
                 pair = " and ".join(map(str, sorted([i, twins[0]])))
@@ -133,22 +146,29 @@ def _check_distinct(runs: list[Result], x: Float[np.ndarray, "N p"]) -> None:
 
 
 @eqx.filter_jit
-def _flat_samples(runs: list[Result]) -> Float[Array, "N p"]:
-    return jnp.concatenate([run._sources[0].space.layout.flatten(run.samples) for run in runs])
+def _flat_samples(runs: list[Result]) -> tuple[Float[Array, "N p"], Int[Array, "N"]]:
+    """All the rows with the real draws first, and the order that puts them so."""
+    x = jnp.concatenate([run._sources[0].space.layout.flatten(run.samples) for run in runs])
+    real = jnp.concatenate([real_rows(len(run.log_weights), run.num_draws) for run in runs])
+    order = jnp.argsort(~real, stable=True)
+    return x[order], order
 
 
 @eqx.filter_jit
-def _pool(runs: list[Result], log_probs: list[list[Array]] | None) -> Result:
+def _pool(runs: list[Result], order: Int[Array, "N"], log_probs: list[list[Array]] | None) -> Result:
     def joined(field: str) -> PyTree:
-        return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *(getattr(run, field) for run in runs))
+        return jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[order], *(getattr(run, field) for run in runs))
 
-    log_density, own_log_weights = joined("log_density"), joined("log_weights")
-    sizes = np.array([len(run.log_weights) for run in runs])
-    owner = jnp.repeat(jnp.arange(len(runs)), sizes, total_repeat_length=sizes.sum())
+    log_density = joined("log_density")
+    own_log_weights = joined("log_weights")
+    lengths = np.array([len(run.log_weights) for run in runs])
+    owner = jnp.repeat(jnp.arange(len(runs)), lengths, total_repeat_length=lengths.sum())[order]
+    sizes = jnp.stack([run.num_draws for run in runs])
+    n = sizes.sum(dtype=jnp.int32)
     statuses = jnp.stack([run.status for run in runs])
     valid = statuses != Status.INVALID_MIXTURE.value
     # An invalid run's share is not handed on, which makes up exactly for its draws still counting in N.
-    shares = jnp.where(valid, (sizes / sizes.sum()).astype(log_density.dtype), 0)
+    shares = jnp.where(valid, sizes.astype(log_density.dtype) / as_divisor(n, log_density.dtype), 0)
     if log_probs is None:
         ess = jnp.stack([run.ess for run in runs])
         own_log_q = jax.lax.stop_gradient(log_density - own_log_weights - jnp.log(ess / ess.sum())[owner])
@@ -170,8 +190,8 @@ def _pool(runs: list[Result], log_probs: list[list[Array]] | None) -> Result:
         findings[Status.BATCHES_DISAGREE] |= _evidences_differ(runs)
     else:
         findings[Status.BATCHES_DISAGREE] |= _disagree(weights, owner, responsibilities)
-        findings[Status.HEAVY_TAILS] = grows_at_edge(log_weights, log_q)
-    fields = diagnose(log_weights, log_density, findings)
+        findings[Status.HEAVY_TAILS] = grows_at_edge(log_weights, log_q, n)
+    fields = diagnose(log_weights, log_density, findings, num_draws=n)
     # A run's bias reaches its own draws, as far as its own proposals set their weights.
     biases = jnp.stack([run._allowance() for run in runs])[owner] * responsibilities[owner, jnp.arange(len(owner))]
     noise = _stratified_error(weights, owner, sizes, fields["log_evidence"], any(run._quasi for run in runs))
@@ -214,17 +234,19 @@ def _disagree(weights: Float[Array, "N"], owner: Array, responsibilities: Float[
 
 
 def _evidences_differ(runs: list[Result]) -> Bool[Array, ""]:
-    values, errors = jnp.array([(run.log_evidence, run.log_evidence_se) for run in runs]).T
+    values = jnp.stack([run.log_evidence for run in runs])
+    errors = jnp.stack([run.log_evidence_se for run in runs])
     return jnp.any(values[:, None] - values[None] > _MAX_DISAGREEMENT * jnp.hypot(errors[:, None], errors[None]))
 
 
 def _stratified_error(
-    weights: Float[Array, "N"], owner: Array, sizes: np.ndarray, log_evidence: Array, quasi: bool
+    weights: Float[Array, "N"], owner: Array, sizes: Int[Array, "R"], log_evidence: Array, quasi: bool
 ) -> Array:
     """Each run's number of draws is fixed, so differences between the runs' mean weights are not noise."""
     counts = sizes.astype(weights.dtype)
-    means = jnp.where(counts > 1, jax.ops.segment_sum(weights, owner, len(sizes)) / counts, 0)
-    residuals = weights - means[owner]
+    totals = jax.ops.segment_sum(weights, owner, len(sizes))
+    means = jnp.where(counts > 1, totals / counts, 0)
+    residuals = jnp.where(real_rows(len(weights), sizes.sum()), weights - means[owner], 0)
     variance = jnp.sum((by_scramble(residuals) if quasi else residuals) ** 2) / weights.sum() ** 2
     rounding = jnp.finfo(weights.dtype).eps * (1 + jnp.abs(jax.lax.stop_gradient(log_evidence)))
     return jnp.where(weights.sum() > 0, jnp.sqrt(variance + rounding**2), jnp.inf)

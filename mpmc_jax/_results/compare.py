@@ -15,6 +15,7 @@ from .._base.quasi import by_scramble
 from .._targets.density import Density, with_gradient
 from .._targets.layout import Layout
 from .._targets.space import Space
+from .._weights.counts import real_rows
 from .._weights.status import CLIFF, MAX_DATA_BLUR, Status, StopReason
 from .._weights.verdict import diagnose, unseen_tail
 from .result import Result, check_result, in_own_precision, warn_unless_reliable
@@ -32,7 +33,8 @@ def log_bayes_factor(a: Result, b: Result) -> tuple[Float[Array, "*replicates"],
         warn_unless_reliable(result, f"Result {name}")
     if a.status.ndim and b.status.ndim and a.status.shape != b.status.shape:
         raise ValueError(f"a and b must have equally many replicates; got {a.status.shape} and {b.status.shape}")
-    estimate, error = a.log_evidence - b.log_evidence, jnp.hypot(a.log_evidence_se, b.log_evidence_se)
+    estimate = a.log_evidence - b.log_evidence
+    error = jnp.hypot(a.log_evidence_se, b.log_evidence_se)
     if a.log_weights.shape == b.log_weights.shape and layout_of_draws(a.samples) == layout_of_draws(b.samples):
         # The delta method: draw i moves the log ratio by the difference of its two normalised weights.
         difference = jax.nn.softmax(a.log_weights) - jax.nn.softmax(b.log_weights)
@@ -61,7 +63,10 @@ def reweight(result: Result, logdensity_fn: Callable, args: tuple = (), *, batch
     """
     check_result(result)
     space = Space(layout_of_draws(result.samples, result.log_weights.ndim))
-    return on_mesh(_reweight, None, result, Density(logdensity_fn, args, space, result.log_weights.dtype, batch_size))
+    density = Density(logdensity_fn, args, space, result.log_weights.dtype, batch_size)
+    # The labels go round the compiled call, which could round their data.
+    changed = on_mesh(_reweight, None, replace(result, _labels=None), density)
+    return replace(changed, _labels=result._labels)
 
 
 @eqx.filter_jit
@@ -70,7 +75,11 @@ def _reweight(result: Result, density: Density) -> Result:
         return eqx.filter_vmap(lambda one: _reweight(one, density))(result)
     x = density.space.layout.flatten(result.samples).astype(result.log_weights.dtype)
     alive = _above_floor(result.log_density) & jnp.isfinite(result.log_weights)
-    log_density, _, faults = density.frozen()(x, alive | jnp.isfinite(x).all(1))
+    n = result.num_draws
+    real = real_rows(len(x), n)
+    x = jnp.where(real[:, None], x, x[:1])  # padding may be NaN, which can hang a density's loops
+    wanted = real & (alive | jnp.isfinite(x).all(1))
+    log_density, _, faults = density.frozen()(x, wanted)
     change = log_density - jnp.where(alive, result.log_density, 0)
     log_weights = jnp.where(alive, jax.lax.stop_gradient(result.log_weights + change), -jnp.inf)
     log_weights = with_gradient(density, x, log_weights)
@@ -80,13 +89,16 @@ def _reweight(result: Result, density: Density) -> Result:
     # Where the old density was zero, a draw has no weight to scale, and the mixture was never fitted there.
     findings[Status.MISSED_MASS] |= jnp.any(~alive & _above_floor(log_density)) & alive.any()
     findings[Status.COARSE_PRECISION] |= density.data_blur(x, log_density, log_weights) > MAX_DATA_BLUR
-    fresh = diagnose(log_weights, log_density, findings, result._quasi)
+    fresh = diagnose(log_weights, log_density, findings, result._quasi, n)
     # What the old error allowed for still holds. `sample` also allows for the weights' tail, which is now another.
-    tail = jnp.where(result._stop > StopReason.SETTLED.value, unseen_tail(log_weights, fresh["pareto_k"]), 0)
-    fresh["log_evidence_se"] = jnp.hypot(fresh["log_evidence_se"], jnp.maximum(constant(result._allowance()), tail))
+    from_sample = result._stop > StopReason.SETTLED.value
+    tail = jnp.where(from_sample, unseen_tail(log_weights, fresh["pareto_k"], n), 0)
+    allowed = jnp.maximum(constant(result._allowance()), tail)
+    fresh["log_evidence_se"] = jnp.hypot(fresh["log_evidence_se"], allowed)
     heavy = result.status == Status.HEAVY_TAILS.value  # the message must then quote a k that is too high
     fresh["pareto_k"] = jnp.where(heavy, jnp.maximum(result.pareto_k, fresh["pareto_k"]), fresh["pareto_k"])
-    return replace(result, num_evaluations=result.num_evaluations + len(x), _faults=faults + result._faults, **fresh)
+    num_evaluations = result.num_evaluations + n.astype(result.num_evaluations.dtype)
+    return replace(result, num_evaluations=num_evaluations, _faults=faults + result._faults, **fresh)
 
 
 def _above_floor(log_density: Float[Array, "N"]) -> Bool[Array, "N"]:
@@ -99,6 +111,9 @@ def layout_of_draws(draws: PyTree, leading_axes: int = 1) -> Layout:
 
 
 def _share_draws(a: Result, b: Result) -> Bool[Array, "*replicates"]:
-    pairs = zip(jax.tree.leaves(a.samples), jax.tree.leaves(b.samples), strict=True)
-    same = [((x == y) | (jnp.isnan(x) & jnp.isnan(y))).reshape(*a.status.shape, -1).all(-1) for x, y in pairs]
-    return jnp.stack(same).all(0)
+    same = jnp.ones(a.log_weights.shape, bool)
+    for x, y in zip(jax.tree.leaves(a.samples), jax.tree.leaves(b.samples), strict=True):
+        equal = (x == y) | (jnp.isnan(x) & jnp.isnan(y))
+        same &= equal.all(tuple(range(same.ndim, equal.ndim)))
+    padding = ~real_rows(same.shape[-1], a.num_draws)
+    return (same | padding).all(-1) & (a.num_draws == b.num_draws)

@@ -15,6 +15,7 @@ from .._base.noise import Noise
 from .._mixtures.base import Mixture
 from .._mixtures.defensive import DefensiveMixture, pooled_log_prob
 from .._targets.space import Space
+from .._weights.counts import Count
 from .._weights.tally import Tally
 
 
@@ -38,9 +39,15 @@ class StepInfo(eqx.Module):
     log_weights: Float[Array, "N"] | None = None
 
 
-def describe(weights: Tally, n: int, mixture: Mixture, noise: Scalar | None = None) -> StepInfo:
-    evidence = weights.log_evidence(n), weights.log_evidence_se(n, noise)
-    return StepInfo(weights.perplexity(n), weights.ess, *evidence, weights.expected_log_proposal, mixture)
+def describe(weights: Tally, n: Count, mixture: Mixture, noise: Scalar | None = None) -> StepInfo:
+    return StepInfo(
+        perplexity=weights.perplexity(n),
+        ess=weights.ess,
+        log_evidence=weights.log_evidence(n),
+        log_evidence_se=weights.log_evidence_se(n, noise),
+        expected_log_proposal=weights.expected_log_proposal,
+        mixture=mixture,
+    )
 
 
 class Source(eqx.Module):
@@ -81,13 +88,66 @@ class Source(eqx.Module):
         return self.space.constrain(proposal.draw(Noise(noise_key, jnp.zeros(1, jnp.uint32), proposal.dtype))[0][0])[0]
 
 
-@dataclasses.dataclass(frozen=True)
+@jax.tree_util.register_pytree_with_keys_class
+@dataclasses.dataclass(frozen=True, eq=False)
 class Labels:
-    """What a model knows of its sites beyond their values."""
+    """What a model knows of its sites beyond their values.
+
+    As a pytree its leaves are the observed numbers, so that results of different data have one structure.
+    """
 
     dims: dict[str, tuple[str | None, ...]]  # the names of each site's axes
     coords: dict[str, np.ndarray]
-    observed: dict[str, np.ndarray]
+    observed: dict[str, AnyArray]
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, dict[str, AnyArray]]], "_StaticLabels"]:
+        numbers = {name: values for name, values in self.observed.items() if not _is_beyond_jax(values)}
+        others = {name: values for name, values in self.observed.items() if _is_beyond_jax(values)}
+        return [(jax.tree_util.GetAttrKey("observed"), numbers)], _StaticLabels(self.dims, self.coords, others)
+
+    @classmethod
+    def tree_unflatten(cls, static: "_StaticLabels", children: Any) -> Self:
+        (numbers,) = children
+        return cls(dict(static.dims), dict(static.coords), numbers | static.observed)
+
+
+def _is_beyond_jax(values: Any) -> bool:
+    """Strings, dates and objects."""
+    return isinstance(values, np.ndarray) and values.dtype.kind in "USMmO"
+
+
+class _StaticLabels:
+    """Compared by value. It holds copies, since JAX keeps it as a key of its caches."""
+
+    def __init__(self, dims: dict[str, tuple], coords: dict[str, np.ndarray], observed: dict[str, np.ndarray]):
+        self.dims = {site: tuple(names) for site, names in dims.items()}
+        self.coords = {dim: _frozen_copy(values) for dim, values in coords.items()}
+        self.observed = {site: _frozen_copy(values) for site, values in observed.items()}
+        self._key = (frozenset(self.dims.items()), _contents(self.coords), _contents(self.observed))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _StaticLabels) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __repr__(self) -> str:
+        return f"dims={self.dims}, coords={self.coords}, observed={self.observed}"
+
+
+def _frozen_copy(values: Any) -> np.ndarray:
+    copy = np.array(values)
+    copy.flags.writeable = False
+    return copy
+
+
+def _contents(arrays: dict[str, np.ndarray]) -> frozenset:
+    def hashable(values: np.ndarray) -> tuple:
+        if values.dtype.kind in "USO":  # whose bytes depend on a width or an address
+            return tuple(values.ravel().tolist())
+        return values.dtype.str, values.tobytes()  # by which NaN and NaT equal themselves
+
+    return frozenset((name, values.shape, hashable(values)) for name, values in arrays.items())
 
 
 @dataclasses.dataclass(frozen=True)

@@ -16,8 +16,10 @@ from .._base.inputs import NOT_TRACEABLE, as_count, as_flag, as_key, is_traced, 
 from .._base.modules import replace
 from .._mixtures.base import Mixture
 from .._targets.faults import Faults
+from .._weights.counts import Count, real_rows
 from .._weights.estimates import allowance, normalised, reported_estimate, resample_indices, scrambled_error
 from .._weights.status import Status, StopReason, UnreliableResultWarning, explain
+from .._weights.tally import evidence_variance
 from .._weights.verdict import pareto_k_limit
 from .arviz import arviz_data
 from .getdist import getdist_samples
@@ -37,23 +39,30 @@ def in_own_precision(fn: Callable[P, T]) -> Callable[P, T]:
     def precise(*args: P.args, **kwargs: P.kwargs) -> T:
         given = jax.tree.leaves((args, kwargs), is_leaf=lambda node: isinstance(node, Result))
         arrays = jax.tree.leaves([(one.log_weights, one.aux) for one in given if isinstance(one, Result)])
-        if jax.enable_x64.value or is_traced(given) or not any(array.dtype == np.float64 for array in arrays):
+        has_float64 = any(array.dtype == np.float64 for array in arrays)
+        if jax.enable_x64.value or is_traced(given) or not has_float64:
             return fn(*args, **kwargs)
         with jax.enable_x64(True):
-            return jax.tree.map(
-                lambda leaf: np.asarray(leaf) if isinstance(leaf, jax.Array) and not is_traced(leaf) else leaf,
-                fn(*args, **kwargs),
-            )
+            return jax.tree.map(_to_numpy, fn(*args, **kwargs))
 
     return precise
 
 
+def _to_numpy(leaf: Any) -> Any:
+    return np.asarray(leaf) if isinstance(leaf, jax.Array) and not is_traced(leaf) else leaf
+
+
 class Result(eqx.Module):
-    """Weighted draws, the evidence, and the verdict on both. A pytree: `replicate` and `vmap` add a leading axis."""
+    """Weighted draws, the evidence, and the verdict on both. A pytree: `replicate` and `vmap` add a leading axis.
+
+    The first `num_draws` rows of `samples`, `aux`, `log_weights` and `log_density` are draws. Any others are padding,
+    which has no weight and is left out of every estimate.
+    """
 
     samples: PyTree  # in the user's own structure and coordinates, draws on the first axis
     log_weights: Float[Array, "N"]  # raw log(target / proposal)
     log_density: Float[Array, "N"]  # the user's log density at each sample
+    num_draws: Int[Array, ""]  # N, unless a trace fixed the length before the count was known
     log_evidence: Float[Array, ""]
     log_evidence_se: Float[Array, ""]
     ess: Float[Array, ""]
@@ -69,9 +78,9 @@ class Result(eqx.Module):
     _stop: Int[Array, ""]
     _faults: Faults  # points in flat constrained coordinates
     _sources: tuple[Source, ...]
+    _labels: Labels | None = None  # a model's
 
-    # A model's. They lie outside the pytree, so that results of different data keep one structure.
-    _labels: ClassVar[Labels | None] = None
+    # A model's too. It lies outside the pytree, so that results of different data keep one structure.
     _pointwise: ClassVar[Pointwise | None] = None
 
     @property
@@ -98,15 +107,16 @@ class Result(eqx.Module):
     def expectation(self, h: Callable[[PyTree], PyTree] | None = None) -> tuple[PyTree, PyTree]:
         """The estimate of E[h(X)] and its standard error, for a function of one sample. By default, the mean."""
 
-        def one(samples: PyTree, log_weights: Array, error: Array) -> tuple[PyTree, PyTree]:
+        def one(samples: PyTree, log_weights: Array, error: Array, n: Array) -> tuple[PyTree, PyTree]:
             structure: Any
-            leaves, structure = jax.tree.flatten(samples if h is None else _at_each(h, samples))
-            means, errors = zip(
-                *(_estimate(log_weights, leaf, error if self._quasi else None) for leaf in leaves), strict=True
-            )
+            values = samples if h is None else _at_each(h, samples, n)
+            leaves, structure = jax.tree.flatten(values)
+            quasi_error = error if self._quasi else None
+            estimates = [_estimate(log_weights, leaf, quasi_error, n) for leaf in leaves]
+            means, errors = zip(*estimates, strict=True)
             return structure.unflatten(means), structure.unflatten(errors)
 
-        return self._over_replicates(one)(self.samples, self.log_weights, self.log_evidence_se)
+        return self._over_replicates(one)(self.samples, self.log_weights, self.log_evidence_se, self.num_draws)
 
     def resample(self, key: Any, n: int) -> PyTree:
         """n equally weighted draws, in random order. Beyond about `ess` of them, they only repeat."""
@@ -144,17 +154,27 @@ class Result(eqx.Module):
         warn_unless_reliable(self, "This result")
         return samples
 
+    def __getitem__(self, index: Any) -> "Result":
+        """Members of a stacked result, by an integer, a slice or an array of indices on its leading axis."""
+        if self.status.ndim == 0:
+            raise TypeError(
+                "only a stacked result, from replicate or vmap, can be indexed; got a single one. "
+                "Its draws are in result.samples"
+            )
+        return replicate_at(self, _as_index(index, len(self.status)))
+
     def __repr__(self) -> str:
         if not isinstance(self.status, jax.Array | np.ndarray) or is_traced(self):
             return "Result(...)"
         if self.status.ndim:
             reliable = np.asarray(self.reliable)
-            draws = self.log_weights.shape[-1]
-            return f"Result of {reliable.size} replicates, {reliable.sum()} reliable, {draws:,} draws each"
+            counts = np.unique(self.num_draws) if reliable.size else [self.log_weights.shape[-1]]
+            draws = f"{counts[0]:,}" if len(counts) == 1 else f"{counts[0]:,} to {counts[-1]:,}"
+            return f"Result of {reliable.size} replicates, {reliable.sum()} reliable, {draws} draws each"
         lines = [
             f"Result: {'reliable' if self.reliable else 'UNRELIABLE'}. {self.message}",
             f"log evidence {float(self.log_evidence):.4f} ± {float(self.log_evidence_se):.2g}",
-            f"ESS {float(self.ess):,.0f} of {len(self.log_weights):,} draws, perplexity {float(self.perplexity):.3g}, "
+            f"ESS {float(self.ess):,.0f} of {int(self.num_draws):,} draws, perplexity {float(self.perplexity):.3g}, "
             f"Pareto k {float(self.pareto_k):.2f}",
             f"{int(self.num_evaluations):,} evaluations, stopped on {self.stop_reason}",
         ]
@@ -164,23 +184,29 @@ class Result(eqx.Module):
 
     @in_own_precision
     def _resample(self, key: Any, n: int, tree: PyTree) -> PyTree:
-        key, n = as_key(key), as_count(n, "n")
+        key = as_key(key)
+        n = as_count(n, "n")
         if not is_traced(self.ess) and self.ess.ndim == 0 and self.ess == 0:
             raise ValueError(f"there is nothing to resample. {self.message}")
 
         def one(key: Array, log_weights: Array, tree: PyTree) -> PyTree:
-            chosen, failed = _resample_indices(key, log_weights, n), ~jnp.isfinite(log_weights).any()
-            return jax.tree.map(
-                lambda leaf: jnp.where(failed, jnp.nan, leaf[chosen]) if eqx.is_inexact_array(leaf) else leaf[chosen],
-                tree,
-            )
+            chosen = _resample_indices(key, log_weights, n)
+            failed = ~jnp.isfinite(log_weights).any()
+
+            def pick(leaf: Array) -> Array:
+                return jnp.where(failed, jnp.nan, leaf[chosen]) if eqx.is_inexact_array(leaf) else leaf[chosen]
+
+            return jax.tree.map(pick, tree)
 
         keys = jax.random.split(key, self.status.shape) if self.status.ndim else key
         return self._over_replicates(one)(keys, self.log_weights, tree)
 
     def _summarise(self, limit: int | None = None) -> Summary:
         error = float(self.log_evidence_se) if self._quasi else None
-        return summarise(self.samples, self.aux, self.log_weights, self._sources[0].space.circles(), limit, error)
+        n = int(self.num_draws)
+        rows = (self.samples, self.aux, self.log_weights)
+        samples, aux, log_weights = jax.tree.map(lambda leaf: np.asarray(leaf)[:n], rows)
+        return summarise(samples, aux, log_weights, self._sources[0].space.circles(), limit, error)
 
     @property
     def _quasi(self) -> bool:
@@ -189,10 +215,11 @@ class Result(eqx.Module):
 
     def _allowance(self) -> Float[Array, ""]:
         """The part of the standard error of log Z that the weights' variance does not explain, such as a bias."""
-        n = len(self.log_weights)
         if self._quasi:
-            return allowance(self.log_evidence_se, scrambled_error(normalised(self.log_weights)))
-        return allowance(self.log_evidence_se, jnp.sqrt(jnp.maximum(n / self.ess - 1, 0) / max(n - 1, 1)))
+            noise = scrambled_error(normalised(self.log_weights), self.num_draws)
+        else:
+            noise = jnp.sqrt(evidence_variance(self.ess, self.num_draws))
+        return allowance(self.log_evidence_se, noise)
 
     def _over_replicates(self, fn: Callable) -> Callable:
         for _ in range(self.status.ndim):
@@ -210,8 +237,7 @@ class Result(eqx.Module):
     def _require_single(self, use: str) -> None:
         if self.status.ndim:
             raise ValueError(
-                f"{use} needs one result; got replicates of shape {self.status.shape}. "
-                "Pick one with jax.tree.map(lambda a: a[i], results)"
+                f"{use} needs one result; got replicates of shape {self.status.shape}. Pick one with results[i]"
             )
 
     def _explain(self) -> str:
@@ -224,7 +250,7 @@ class Result(eqx.Module):
             str(self.log_weights.dtype),
             ess=float(self.ess),
             pareto_k=float(self.pareto_k),
-            pareto_limit=pareto_k_limit(len(self.log_weights)),
+            pareto_limit=pareto_k_limit(int(self.num_draws)),
             num_nan=int(self._faults.counts[0]),
             num_infinite=int(self._faults.counts[1]),
             nan_point=points[0],
@@ -232,20 +258,55 @@ class Result(eqx.Module):
         )
 
 
-def _at_each(h: Callable[[PyTree], PyTree], samples: PyTree) -> PyTree:
+def _at_each(h: Callable[[PyTree], PyTree], samples: PyTree, num_draws: Count) -> PyTree:
     """One sample at a time, if h is written with NumPy or branches on its argument."""
     try:
-        return jax.vmap(h)(samples)
+        return jax.vmap(h)(_without_padding(samples, num_draws))
     except NOT_TRACEABLE:
         if is_traced(samples):
             raise
     host = jax.device_get(samples)
-    values = [h(jax.tree.map(operator.itemgetter(i), host)) for i in range(len(jax.tree.leaves(host)[0]))]
+    length = len(jax.tree.leaves(host)[0])
+    n = length if is_traced(num_draws) else max(int(num_draws), 1)
+    values = [h(jax.tree.map(operator.itemgetter(i), host)) for i in range(n)]
+    values += values[:1] * (length - n)  # padding is not worth a call
     return jax.tree.map(lambda *rows: np.stack(rows), *values)
 
 
-def replicate_at(results: Result, i: int) -> Result:
-    return map_arrays(lambda leaf: leaf[i], results)
+def _without_padding(samples: PyTree, num_draws: Count) -> PyTree:
+    """The first draw takes its place, since a weight of zero does not stop a NaN in a gradient."""
+    length = len(jax.tree.leaves(samples)[0])
+    if not is_traced(num_draws) and num_draws == length:
+        return samples
+    rows = jnp.where(real_rows(length, num_draws), jnp.arange(length), 0)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[rows], samples)
+
+
+def _as_index(index: Any, length: int) -> Any:
+    """Checked here, since JAX would clamp an index that is out of range."""
+    if isinstance(index, slice):
+        return index
+    expected = "results must be indexed by an integer, a slice or an array of indices, on the leading axis alone"
+    if isinstance(index, tuple):
+        raise TypeError(f"{expected}; got a tuple. For a further axis, use results[i][j]")
+    array = jnp.asarray(index) if is_traced(index) else np.asarray(index)
+    is_mask = array.dtype == bool and array.ndim == 1
+    if array.dtype.kind not in "iu" and not is_mask:
+        raise TypeError(f"{expected}; got {index!r:.80}")
+    if is_traced(array):
+        return array
+    if is_mask and len(array) != length:
+        raise IndexError(f"a mask must have one entry for each of the {length} results; got {len(array)}")
+    if not is_mask and ((array < -length) | (array >= length)).any():
+        raise IndexError(f"index {array} is out of range for {length} results")
+    return array if array.ndim else int(array)
+
+
+def replicate_at(results: Result, index: Any) -> Result:
+    """NumPy's arrays stay NumPy's, with all their digits, unless the index is traced."""
+    if is_traced(index):
+        return map_arrays(lambda leaf: jnp.asarray(leaf)[index], results)
+    return map_arrays(lambda leaf: leaf[index, ...], results)
 
 
 _resample_indices = jax.jit(resample_indices, static_argnums=2)
@@ -253,18 +314,22 @@ _resample_indices = jax.jit(resample_indices, static_argnums=2)
 
 @jax.jit
 def _estimate(
-    log_weights: Float[Array, "n"], values: Float[Array, "n ..."], error: Array | None
+    log_weights: Float[Array, "n"], values: Float[Array, "n ..."], error: Array | None, num_draws: Count
 ) -> tuple[Array, Array]:
-    return reported_estimate(normalised(log_weights), values, error)
+    return reported_estimate(normalised(log_weights), values, error, num_draws)
 
 
 def warn_unless_reliable(result: Result, subject: str) -> None:
     """For output that leaves the status behind."""
-    if is_traced(result.status) or (failed := np.asarray(result.status) != Status.OK).sum() == 0:
+    if is_traced(result.status):
         return
-    detail = (
-        f": {failed.sum()} of its {failed.size} replicates failed a check" if failed.ndim else f". {result.message}"
-    )
+    failed = np.asarray(result.status) != Status.OK
+    if not failed.any():
+        return
+    if failed.ndim:
+        detail = f": {failed.sum()} of its {failed.size} replicates failed a check"
+    else:
+        detail = f". {result.message}"
     warn(f"{subject} is unreliable{detail}", UnreliableResultWarning)
 
 
@@ -276,5 +341,5 @@ def check_result(value: Any, name: str = "result", single_for: str | None = None
 
 
 def with_model_of(source: Result, result: Result) -> Result:
-    """JAX's transformations leave behind what lies outside the pytree."""
+    """JAX's transformations leave behind what lies outside the pytree, and may round the observed data."""
     return replace(result, _labels=source._labels, _pointwise=source._pointwise) if source._labels else result

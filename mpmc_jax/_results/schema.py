@@ -12,7 +12,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 
+from .._base.arrays import AnyArray
 from .._mixtures.bernoulli import BernoulliMixture
 from .._mixtures.defensive import DefensiveMixture
 from .._mixtures.diagonal import DiagonalGaussianMixture
@@ -45,7 +47,7 @@ RECORDS: dict[str, tuple[type, dict[str, str]]] = {
         Result,
         stored_as(
             "samples log_weights log_density log_evidence log_evidence_se ess perplexity pareto_k status mixture "
-            "history num_steps num_evaluations num_dropped aux",
+            "history num_steps num_evaluations num_dropped aux num_draws",
             stop_reason="_stop",
             faults="_faults",
             sources="_sources",
@@ -129,10 +131,12 @@ class Encoder:
         if isinstance(value, jax.Array):
             node = {"kind": "array", "weak": True} if getattr(value, "weak_type", False) else {"kind": "array"}
             if jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
-                node, value = {"kind": "key", "impl": str(jax.random.key_impl(value))}, jax.random.key_data(value)
+                node = {"kind": "key", "impl": str(jax.random.key_impl(value))}
+                value = jax.random.key_data(value)
         array = np.asarray(value)
         if array.dtype == jnp.bfloat16:  # which .npy lacks
-            node["bfloat16"], array = True, array.astype(np.float32)
+            node["bfloat16"] = True
+            array = array.astype(np.float32)
         if array.dtype.kind not in "biufcUMm":
             raise TypeError(f"{where} cannot be saved: expected an array of numbers; got dtype {array.dtype}")
         name = re.sub(r"[^\w.]", "_", where, flags=re.ASCII)[:200]
@@ -175,11 +179,14 @@ class Decoder:
             return cls._make(fields.values())
         if kind == "dataclass":
             return _assemble(_shown(self._classes, node["class"], tuple(fields)), fields)
+        if kind == "result" and "num_draws" not in fields:
+            fields["num_draws"] = _count_rows(fields["log_weights"])
         cls, attributes = RECORDS[kind]
         return _assemble(cls, {attributes[name]: value for name, value in fields.items()})
 
     def _array(self, node: dict[str, Any]) -> Any:
-        kind, array = node["kind"], self.arrays[node["name"]]
+        kind = node["kind"]
+        array = self.arrays[node["name"]]
         if node.get("bfloat16"):
             array = array.astype(jnp.bfloat16)
         if kind == "key":
@@ -206,6 +213,12 @@ class Decoder:
                 self._learn(child)
 
 
+def _count_rows(log_weights: Float[AnyArray, "*stack N"]) -> Int[AnyArray, "*stack"]:
+    """Before format version 3 there was no padding."""
+    counts = np.full(log_weights.shape[:-1], log_weights.shape[-1], np.int32)
+    return jax.device_put(counts) if isinstance(log_weights, jax.Array) else counts
+
+
 def _shown(known: dict[tuple, Any], name: str, *details: Any) -> Any:
     if (name, *details) not in known:
         differs = f" The {name} in like differs from the saved one, which has {details[0]}."
@@ -223,8 +236,6 @@ def _assemble(cls: Any, values: dict[str, Any]) -> Any:
     for field in dataclasses.fields(cls):
         default = None if field.default is dataclasses.MISSING else field.default
         object.__setattr__(instance, field.name, values.get(field.name, default))
-    if values.get("_labels") is not None:
-        object.__setattr__(instance, "_labels", values["_labels"])
     return instance
 
 

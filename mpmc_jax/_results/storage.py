@@ -19,7 +19,7 @@ from .records import State
 from .result import Result
 from .schema import Decoder, Encoder, UnknownClassError
 
-FORMAT_VERSION = 2  # docs/files.md says how it differs from 1
+FORMAT_VERSION = 3  # docs/files.md says how the versions differ
 _MANIFEST = "mpmc_jax_manifest"
 
 
@@ -49,7 +49,8 @@ def load(path: str | os.PathLike, like: Any = None) -> Any:
 
 def write(path: str | os.PathLike, obj: Any, progress: Any = None) -> None:
     """`save`, with any nest of containers, numbers, arrays and stored classes beside the object."""
-    destination, encoder = Path(os.path.realpath(_as_path(path))), Encoder()
+    destination = Path(os.path.realpath(_as_path(path)))
+    encoder = Encoder()
     manifest = {
         "version": FORMAT_VERSION,
         "object": encoder.describe(obj, "object"),
@@ -105,7 +106,8 @@ def _unpack(file: BinaryIO, path: Any, parts: tuple[str, ...]) -> tuple[dict[str
     version = None
     try:
         with zipfile.ZipFile(file) as archive:
-            if f"{_MANIFEST}.npy" in (held := set(archive.namelist())):
+            held = set(archive.namelist())
+            if f"{_MANIFEST}.npy" in held:
                 manifest = json.loads(_member(archive, _MANIFEST).tobytes())
                 version = int(manifest["version"])
                 if version <= FORMAT_VERSION:
@@ -127,8 +129,9 @@ def _array_names(node: Any) -> Iterator[str]:
     """Those that this part of a manifest refers to. No other member is ever read."""
     if isinstance(node, dict) and "kind" in node and isinstance(node.get("name"), str):
         yield node["name"]
-    for child in node.values() if isinstance(node, dict) else node if isinstance(node, list) else ():
-        yield from _array_names(child)
+    if isinstance(node, dict | list):
+        for child in node.values() if isinstance(node, dict) else node:
+            yield from _array_names(child)
 
 
 def _member(archive: zipfile.ZipFile, name: str) -> np.ndarray:

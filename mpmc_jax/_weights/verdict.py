@@ -4,32 +4,50 @@ import math
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Bool, Int
 
 from .._base.arrays import AnyArray, Scalar, Vector, constant, largest, namespace
+from .counts import Count, as_divisor, as_float, count_of, most_draws, real_rows
 from .estimates import normalised, scrambled_error
 from .status import MAX_ROUNDING, MIN_ESS, Status
 from .tally import Tally, relative_weights
 
 _LEVEL = 3  # times the mean weight. If none is larger, the tail is too low to matter, whatever its shape
 _MIN_TAIL = 5
-_MIN_EDGE, _EDGE_SPAN = 16, 8  # the outermost draws, and how many times as many the shell inside them ends at
+_MIN_GRID = 30  # points in Zhang and Stephens's quadrature, to which the root of the tail's size is added
+_MIN_EDGE = 16  # the outermost draws
+_EDGE_SPAN = 8  # how many times as many the shell inside them ends at
+_MIN_EDGE_DRAWS = 4 * _EDGE_SPAN * _MIN_EDGE  # with fewer, that shell would reach into the bulk
 
 
 def diagnose(
-    log_weights: Vector, log_density: Vector, findings: dict[Status, Any] | None = None, quasi: bool = False
+    log_weights: Vector,
+    log_density: Vector,
+    findings: dict[Status, Any] | None = None,
+    quasi: bool = False,
+    num_draws: Count | None = None,
 ) -> dict[str, Any]:
-    """The fields of a Result that follow from its weights. `findings` are the outcomes of any other checks."""
-    n, tally = len(log_weights), Tally.of(log_weights)
+    """The fields of a Result that follow from its weights. `findings` are the outcomes of any other checks.
+
+    The rows after the first `num_draws` are padding. Whatever they hold, both vectors come back with −inf there.
+    """
+    n = count_of(log_weights, num_draws)
+    if num_draws is not None:
+        xp = namespace(log_weights, log_density, n)
+        real = real_rows(len(log_weights), n)
+        log_weights = xp.where(real, log_weights, -np.inf)
+        log_density = xp.where(real, log_density, -np.inf)
+    float_n = as_float(n, log_weights.dtype)
+    tally = Tally.of(log_weights)
     fixed = jax.tree.map(constant, tally)
     rounding = _rounding(constant(log_weights), constant(log_density))
-    k = pareto_k(log_weights, 8 * rounding)
+    k = pareto_k(log_weights, 8 * rounding, n)
+    noise = scrambled_error(normalised(constant(log_weights)), num_draws) if quasi else None
     own = {
         Status.ZERO_DENSITY: fixed.total == 0,
         Status.COARSE_PRECISION: rounding > MAX_ROUNDING,
-        Status.HEAVY_TAILS: (k > pareto_k_limit(n)) & (n > MIN_ESS) & (fixed.total * _LEVEL < n),
+        Status.HEAVY_TAILS: (k > pareto_k_limit(float_n)) & (n > MIN_ESS) & (fixed.total * _LEVEL < float_n),
         Status.LOW_ESS: ~(fixed.ess >= MIN_ESS),
     }
     for code, found in (findings or {}).items():
@@ -37,10 +55,9 @@ def diagnose(
     return {
         "log_weights": log_weights,
         "log_density": log_density,
+        "num_draws": namespace(log_weights, n).asarray(n, np.int32),
         "log_evidence": tally.log_evidence(n),
-        "log_evidence_se": fixed.log_evidence_se(
-            n, scrambled_error(normalised(constant(log_weights))) if quasi else None
-        ),
+        "log_evidence_se": fixed.log_evidence_se(n, noise),
         "ess": fixed.ess,
         "perplexity": fixed.perplexity(n),
         "pareto_k": k,
@@ -63,67 +80,120 @@ def _first_status(findings: dict[Status, Any]) -> Int[AnyArray, ""]:
     return status
 
 
-def pareto_k_limit(n: int) -> float:
+def pareto_k_limit(n: Count | Scalar) -> Scalar | float:
     """The largest k at which n draws are usable (Vehtari et al. 2024)."""
-    return min(0.7, 1 - 1 / math.log10(max(n, 11)))
+    xp = namespace(n)
+    limit = xp.minimum(0.7, 1 - 1 / xp.log10(xp.maximum(n, 11)))
+    return float(limit) if xp is np else limit
 
 
-def pareto_k(log_weights: Vector, resolution: Scalar | float = 0.0) -> Scalar:
+def _tail_size(n: Count, most: int) -> Count:
+    """⌈min(n / 5, 3 √n)⌉. A traced one counts the ranks below that, since float32 could round either way."""
+    if isinstance(n, int):
+        return math.ceil(min(n / 5, 3 * math.sqrt(n)))
+    rank = np.arange(_tail_size(most, most))
+    thresholds = np.maximum(5 * rank, rank**2 // 9)
+    return (n > thresholds.astype(n.dtype)).sum(dtype=np.int32)
+
+
+def _grid_size(size: Count, most: int) -> Count:
+    """30 + ⌊√size⌋, likewise."""
+    if isinstance(size, int):
+        return _MIN_GRID + math.isqrt(size)
+    squares = np.arange(1, math.isqrt(most) + 1, dtype=np.int32) ** 2
+    return _MIN_GRID + (size >= squares).sum(dtype=np.int32)
+
+
+def _edge_size(n: Count, most: int) -> Count:
+    """max(16, ⌈√n / 3⌉), likewise."""
+    if isinstance(n, int):
+        return max(_MIN_EDGE, math.ceil(math.sqrt(n) / 3))
+    thresholds = 9 * np.arange(_MIN_EDGE, _edge_size(most, most)) ** 2
+    return _MIN_EDGE + (n > thresholds.astype(n.dtype)).sum(dtype=np.int32)
+
+
+def pareto_k(log_weights: Vector, resolution: Scalar | float = 0.0, num_draws: Count | None = None) -> Scalar:
     """The shape of a generalised Pareto fitted to the largest weights, by Zhang and Stephens (2009).
 
     Log weights that differ by no more than `resolution` are ties. A tail that is all ties has k = 0.
     """
-    xp = namespace(log_weights)
+    xp = namespace(log_weights, num_draws)
     dtype = log_weights.dtype
-    size = math.ceil(min(len(log_weights) / 5, 3 * math.sqrt(len(log_weights))))
-    if size < _MIN_TAIL:
+    n = count_of(log_weights, num_draws)
+    most = most_draws(log_weights, n)
+    size = _tail_size(n, most)
+    room = int(_tail_size(most, most))
+    if room < _MIN_TAIL:
         return xp.array(np.inf, dtype)
-    relative = constant(log_weights) - relative_weights(log_weights)[0]
-    top = relative[largest(relative, size + 1)]
-    cutoff, tail = top[-1], top[:-1]
-    above = tail > cutoff + resolution
+    relative = xp.asarray(constant(log_weights) - relative_weights(log_weights)[0])
+    top = relative[largest(relative, room + 1)]
+    cutoff = top[size]
+    tail = top[:-1]
+    above = (tail > cutoff + resolution) & real_rows(room, size)
     count = above.sum().astype(dtype)
     excess = xp.where(above, xp.exp(tail) - xp.exp(cutoff), 0)
     quartile = excess[(count - xp.floor(count / 4 + 0.5)).astype(np.int32)]
 
-    grid = np.arange(30 + math.isqrt(size), dtype=dtype) + 0.5
-    rates = 1 / excess[0] + (1 - np.sqrt(len(grid) / grid)) / (3 * quartile)
+    grid = np.arange(_grid_size(room, room), dtype=dtype) + 0.5
+    grid_size = _grid_size(size, room)
+    offsets = 1 - namespace(grid_size).sqrt(as_float(grid_size, dtype) / grid)
+    rates = 1 / excess[0] + offsets / (3 * quartile)
     shapes = xp.log1p(-rates[:, None] * excess[None]).sum(1) / count
     likelihood = count * (xp.log(-rates / shapes) - shapes - 1)
-    rate = xp.sum(rates * normalised(xp.where(xp.isnan(likelihood), -np.inf, likelihood)))
+    usable = real_rows(len(grid), grid_size) & ~xp.isnan(likelihood)
+    rate = xp.sum(rates * normalised(xp.where(usable, likelihood, -np.inf)))
     k = (xp.log1p(-rate * excess).sum() + 5) / (count + 10)  # with a weak prior at 1/2
 
     # A discrete target gives a tail of a few distinct values, which upsets that fit but not Hill's estimate.
     distinct = xp.sum(above & (tail > top[1:] + resolution), dtype=dtype)
-    k = xp.where(4 * distinct < count, xp.minimum(k, xp.where(above, tail - cutoff, 0).sum() / count), k)
+    hill = xp.where(above, tail - cutoff, 0).sum() / count
+    k = xp.where(4 * distinct < count, xp.minimum(k, hill), k)
 
-    mostly_ties = (2 * count < size) & (-cutoff <= 4 * resolution)
+    mostly_ties = (2 * count < as_float(size, dtype)) & (-cutoff <= 4 * resolution)
     k = xp.where(mostly_ties | ((count < _MIN_TAIL) & xp.isfinite(cutoff)), 0, k)
-    return xp.where(xp.isnan(k), np.inf, k)
+    return xp.where(xp.isnan(k) | (size < _MIN_TAIL), np.inf, k)
 
 
-def unseen_tail(log_weights: Vector, k: Scalar) -> Scalar:
+def unseen_tail(log_weights: Vector, k: Scalar, num_draws: Count | None = None) -> Scalar:
     """The share of the mass that a Pareto tail holds beyond the largest draw, over what an average draw would.
 
     Above k = 1/2 the weights' own variance understates the error of log Z by about this much.
     """
-    xp = namespace(log_weights)
-    excess = normalised(constant(log_weights)).max() - 1 / len(log_weights)
+    xp = namespace(log_weights, k, num_draws)
+    n = count_of(log_weights, num_draws)
+    excess = normalised(constant(log_weights)).max(initial=0) - 1 / as_divisor(n, log_weights.dtype)
     return xp.where((k > 0.5) & xp.isfinite(k), excess * k / xp.maximum(1 - k, 0.1), 0)
 
 
-def grows_at_edge(log_weights: Vector, log_q: Vector) -> Bool[Array, ""]:
+def grows_at_edge(log_weights: Vector, log_q: Vector, num_draws: Count | None = None) -> Bool[AnyArray, ""]:
     """Whether the weights rise so fast towards the proposal's edge that their variance is infinite.
 
     Pareto k can miss this, since a proposal that has widened to fit a heavy tail has large weights at its centre too.
     If the mean weight of the j draws of lowest log q is proportional to j^−k, then k is the same tail index.
     """
-    edge = max(_MIN_EDGE, math.ceil(math.sqrt(len(log_weights)) / 3))
-    if len(log_weights) < 4 * _EDGE_SPAN * edge:
-        return jnp.array(False)
-    alive, weights = jnp.isfinite(log_weights), relative_weights(log_weights)[1]
-    outward = jax.lax.stop_gradient(jnp.where(alive, -log_q, -jnp.inf))
-    outer = largest(outward, _EDGE_SPAN * edge)
-    outermost, inside = weights[outer[:edge]].mean(), weights[outer[edge:]].mean()
-    ratio_at_half = math.sqrt(_EDGE_SPAN) + 1  # of these two means, when k = 1/2
-    return alive[outer[-1]] & (outermost > ratio_at_half * inside) & (outermost > weights.mean(where=alive))
+    xp = namespace(log_weights, log_q, num_draws)
+    n = count_of(log_weights, num_draws)
+    most = most_draws(log_weights, n)
+    if most < _MIN_EDGE_DRAWS:
+        return xp.array(False)
+    edge = _edge_size(n, most)
+    room = _EDGE_SPAN * int(_edge_size(most, most))
+    alive = xp.isfinite(log_weights)
+    weights = xp.asarray(relative_weights(log_weights)[1])
+    outward = constant(xp.where(alive, -log_q, -np.inf))
+    outer = largest(outward, room)
+
+    outermost = _mean_weight(weights, outer, 0, edge)
+    inside = _mean_weight(weights, outer, edge, _EDGE_SPAN * edge)
+    overall = weights.sum() / xp.maximum(alive.sum(dtype=weights.dtype), 1)
+    ratio_at_half = math.sqrt(_EDGE_SPAN) + 1  # of the edge's mean to the shell's, when k = 1/2
+    enough = alive[outer[_EDGE_SPAN * edge - 1]] & (n >= _MIN_EDGE_DRAWS)
+    return enough & (outermost > ratio_at_half * inside) & (outermost > overall)
+
+
+def _mean_weight(weights: Vector, order: Int[AnyArray, "m"], start: Count, stop: Count) -> Scalar:
+    """Of the draws order[start:stop]."""
+    if isinstance(stop, int):  # a slice compiles to fewer kernels than a mask
+        return weights[order[start:stop]].mean()
+    between = real_rows(len(order), stop) & ~real_rows(len(order), start)
+    return namespace(stop).where(between, weights[order], 0).sum() / as_float(stop - start, weights.dtype)

@@ -48,7 +48,7 @@ def test_the_state_steps_on():
 def test_the_result(result):
     assert (result.log_evidence, result.ess) == (1.8059567355768738, 229.8517657678545)
     assert (result.num_evaluations, result.stop_reason, result.num_nan) == (5035, "target_ess", 0)
-    assert result.reliable
+    assert result.reliable and result.num_draws == 256
     assert jax.tree.map(np.shape, result.samples) == {"rate": (256,), "shift": (256, 2)}
     assert result.history.ess.shape == (2,)
     assert result.summary().names == ["rate", "shift[0]", "shift[1]", "time"]

@@ -27,6 +27,7 @@ Y = np.array([[1.0, 2.0, 0.5], [-1.0, 0.0, -2.0]])
 def test_each_is_whole_and_can_be_saved_again(name, log_z, tmp_path):
     result = mpmc.load(DATA / f"{name}.npz")
     assert result.reliable and result.stop_reason == "target_ess"
+    assert result.num_draws == len(result.log_weights) and result.num_draws.dtype == np.int32
     assert abs(result.log_evidence - log_z) < 4.5 * result.log_evidence_se
     assert special.logsumexp(result.log_weights, b=1 / len(result.log_weights)) == pytest.approx(result.log_evidence)
     mpmc.save(tmp_path / "again.npz", result)

@@ -98,6 +98,16 @@ def test_results_and_replicates_round_trip_exactly(replicates, path):
         assert (repr(loaded), loaded.message) == (repr(result), result.message)
 
 
+def test_a_stack_from_before_padding_counts_every_row(replicates, path):
+    def as_version_2(manifest):
+        manifest["version"] = 2
+        del manifest["object"]["fields"]["num_draws"]
+
+    mpmc.save(path, replicates)
+    edit_manifest(path, as_version_2)
+    assert_same(mpmc.load(path, like=POSITION), replicates)
+
+
 def test_a_namedtuple_keeps_its_fields_without_like(replicates, path):
     mpmc.save(path, replicates)
     loaded = mpmc.load(path)
@@ -118,8 +128,7 @@ def test_mixtures_stacks_and_states_round_trip_exactly(dtype, path):
 def test_the_schema_covers_every_field_and_family():
     caches = {"_whitener", "_log_constant"}
     for cls, fields in schema.RECORDS.values():
-        beside = {"_labels"} if cls is mpmc.Result else set()
-        assert {field.name for field in dataclasses.fields(cls)} - caches | beside == set(fields.values())
+        assert {field.name for field in dataclasses.fields(cls)} - caches == set(fields.values())
     public = [getattr(mpmc, name) for name in mpmc.__all__]
     families = {cls for cls in public if isinstance(cls, type) and issubclass(cls, mpmc.Mixture)} - {mpmc.Mixture}
     assert families <= {cls for cls, _ in schema.RECORDS.values()}
@@ -202,8 +211,8 @@ def test_foreign_and_newer_files_are_refused(path):
     edit_manifest(path, lambda manifest: manifest["object"].update(kind="os.system"))
     with pytest.raises(ValueError, match="damaged"):
         mpmc.load(path)
-    edit_manifest(path, lambda manifest: manifest.update(version=3))
-    with pytest.raises(ValueError, match=r"format version 3, newer.*Upgrade"):
+    edit_manifest(path, lambda manifest: manifest.update(version=4))
+    with pytest.raises(ValueError, match=r"format version 4, newer.*Upgrade"):
         mpmc.load(path)
 
 
