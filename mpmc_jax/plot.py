@@ -6,19 +6,25 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Int
 from scipy.ndimage import gaussian_filter
 
+from ._base.arrays import map_arrays
 from ._base.inputs import as_count
 from ._base.optional import require
 from ._mixtures.diagonal import DiagonalGaussianMixture
 from ._mixtures.elliptical import GaussianMixture, StudentTMixture
+from ._results.records import StepInfo
 from ._results.result import Result, check_result
 from ._results.summary import host_weights, named_columns
 from ._targets.space import SiteSpace
+from ._weights.status import StopReason
 
 __all__ = ["component_paths", "corner", "cumulated_weights", "history", "study_outcomes"]
 
-_INK, _ACCENT, _FILLS = "#1f4e79", "#d94801", ("#dce9f5", "#afcde8", "#74a9d8")
+_INK = "#1f4e79"
+_ACCENT = "#d94801"
+_FILLS = ("#dce9f5", "#afcde8", "#74a9d8")
 _CLASS_COLOURS = ("#b2182b", "#ef9b62", "#93b8dc", "#1f4e79")
 _CONTOUR_MASSES = (0.95, 0.8, 0.5)
 _ELLIPSE_MASS = 0.5
@@ -78,22 +84,27 @@ def corner(result: Result, names: Sequence[str | int] | None = None, *, ellipses
 def history(result: Result) -> Any:
     """Perplexity, ESS and log Z by step, with two standard errors on log Z. Replicates get one line each."""
     check_result(result)
-    steps, info, single = _steps(result), result.history, result.status.ndim == 0
+    steps, info = _steps(result)
+    single = result.status.ndim == 0
     figure, axes = _subplots(3, 1, figsize=(6, 5.5), sharex=True)
     style = {"marker": "."} if single else {"linewidth": 0.7, "alpha": 0.4}
     panels = {"perplexity": info.perplexity, "ESS": info.ess, "log Z": info.log_evidence}
+    real = steps[:, None] < _real_steps(result).reshape(1, -1)
     for ax, (label, values) in zip(axes[:, 0], panels.items(), strict=True):
-        ax.plot(steps, np.reshape(values, (-1, len(steps))).T, color=_INK, **style)
+        lines = np.reshape(values, (-1, len(steps))).T
+        ax.plot(steps, np.where(real, lines, np.nan), color=_INK, **style)
         ax.set_ylabel(label)
     axes[0, 0].set_ylim(0, 1.05)
     if np.max(info.ess) > 30 * np.min(info.ess):
         axes[1, 0].set_yscale("log")
     last = axes[2, 0]
     if single:
-        estimates, errors = np.asarray(info.log_evidence), 2 * np.asarray(info.log_evidence_se)
+        estimates = np.asarray(info.log_evidence)
+        errors = 2 * np.asarray(info.log_evidence_se)
         usable = np.isfinite(estimates) & np.isfinite(errors)
         last.errorbar(steps[usable], estimates[usable], errors[usable], fmt="none", color=_INK, linewidth=1)
-        if np.isfinite(final := float(result.log_evidence)):
+        final = float(result.log_evidence)
+        if np.isfinite(final):
             last.axhline(final, color=_ACCENT, linewidth=1, label="final draw")
             last.legend(frameon=False)
     last.ticklabel_format(axis="y", useOffset=False)
@@ -114,8 +125,9 @@ def component_paths(result: Result, pairs: Sequence[tuple[int, int]] | None = No
     check_result(result, single_for="component_paths")
     if not isinstance(result.mixture, _LOCATED):
         raise TypeError(f"result must have Gaussian or Student-t components; got a {type(result.mixture).__name__}")
-    steps, p = _steps(result), result.mixture.dim
-    stack: Any = result.history.mixture
+    steps, info = _steps(result)
+    p = result.mixture.dim
+    stack: Any = info.mixture
     alpha = np.asarray(stack.alpha, float)
     paths = (_factors(stack) ** 2).sum(-1) if variances else np.asarray(stack.mu, float)
     average = np.einsum("td,tdp->tp", alpha, np.where(alpha[..., None] > 0, paths, 0))
@@ -145,14 +157,15 @@ def component_paths(result: Result, pairs: Sequence[tuple[int, int]] | None = No
 def cumulated_weights(result: Result) -> Any:
     """The components' weights, stacked, above the estimate of E[log q], as in the paper's figures 3 and 5."""
     check_result(result, single_for="cumulated_weights")
-    steps, alpha = _steps(result), np.asarray(result.history.mixture.alpha, float)
+    steps, info = _steps(result)
+    alpha = np.asarray(info.mixture.alpha, float)
     live, colours = zip(*_live_components(alpha), strict=True)
     figure, axes = _subplots(2, 1, figsize=(6, 4.5), sharex=True)
     top, bottom = axes[:, 0]
     top.stackplot(steps, alpha.T[list(live)], colors=colours, alpha=0.85, edgecolor="white", linewidth=0.5)
     top.set(ylim=(0, 1), ylabel="cumulated weights")
     top.margins(x=0)
-    bottom.plot(steps, result.history.expected_log_proposal, color=_INK)
+    bottom.plot(steps, info.expected_log_proposal, color=_INK)
     bottom.set_ylabel("E[log q]")
     bottom.margins(x=0)
     _label_steps(bottom)
@@ -164,7 +177,8 @@ def study_outcomes(study: Any) -> Any:
     if not all(hasattr(study, name) for name in ("counts", "variants", "classes", "published")):
         raise TypeError(f"study must come from mpmc_jax.paper.table2; got {type(study).__name__}")
     figure, axes = _subplots(1, 1, figsize=(7.5, 3.6))
-    ax, rows = axes[0, 0], np.arange(len(study.variants))
+    ax = axes[0, 0]
+    rows = np.arange(len(study.variants))
     bars: list[tuple] = [(100 * study.counts / study.counts.sum(1, keepdims=True), rows, 0.5, 1.0)]
     if (study.num_samples, study.num_steps) == (5000, 20):
         bars.append((np.array(study.published), rows + 0.38, 0.16, 0.55))
@@ -208,10 +222,20 @@ def _explain_corner(figure: Any) -> None:
     figure.legend(handles=handles, frameon=False, loc="upper right", bbox_to_anchor=(0.99, 0.9))
 
 
-def _steps(result: Result) -> np.ndarray:
-    if (count := result.history.ess.shape[-1]) == 0:
+def _real_steps(result: Result) -> Int[np.ndarray, "*stack"]:
+    """A traced `sample` pads its history, whereas a `run` that has settled may still be drawing."""
+    length = result.history.ess.shape[-1]
+    from_sample = np.asarray(result._stop) > StopReason.SETTLED
+    return np.where(from_sample, np.minimum(np.asarray(result.num_steps), length), length)
+
+
+def _steps(result: Result) -> tuple[Int[np.ndarray, "T"], StepInfo]:
+    """The steps' numbers and their history, up to the last real step of any member."""
+    count = int(_real_steps(result).max())
+    if count == 0:
         raise ValueError("result must have a history of at least one step; got none")
-    return np.arange(count)
+    index = (slice(None),) * result.status.ndim + (slice(count),)
+    return np.arange(count), map_arrays(lambda leaf: np.asarray(leaf)[index], result.history)
 
 
 def _label_steps(ax: Any) -> None:
@@ -286,21 +310,26 @@ def _factors(mixture: Any) -> np.ndarray:
 
 def _outlines(result: Result, i: int, j: int) -> list[tuple[float, np.ndarray]]:
     """For each live component, its weight relative to the largest, and a closed curve in coordinates i and j."""
-    mixture, space = result.mixture, result._sources[0].space
+    mixture = result.mixture
+    space = result._sources[0].space
     free = space.free or range(space.layout.size)
     if not isinstance(mixture, _LOCATED) or isinstance(space, SiteSpace) or i not in free or j not in free:
         return []
-    i, j = free.index(i), free.index(j)
+    i = free.index(i)
+    j = free.index(j)
     bounds = None if space.bounds is None else jax.tree.map(lambda leaf: np.asarray(leaf)[[i, j]], space.bounds)
     if bounds is not None and bounds.periodic.any():
         return []
-    alpha, mu, factors = np.asarray(mixture.alpha), np.asarray(mixture.mu), _factors(mixture)[:, [i, j]]
+    alpha = np.asarray(mixture.alpha)
+    mu = np.asarray(mixture.mu)
+    factors = _factors(mixture)[:, [i, j]]
     angles = np.linspace(0, 2 * math.pi, 100)
     outlines = []
     for d in np.flatnonzero(alpha > 0):
         squared_radius = -2 * math.log1p(-_ELLIPSE_MASS)
         if isinstance(mixture, StudentTMixture):
-            squared_radius = (nu := float(np.asarray(mixture.nu)[d])) * math.expm1(squared_radius / nu)
+            nu = float(np.asarray(mixture.nu)[d])
+            squared_radius = nu * math.expm1(squared_radius / nu)
         directions, lengths, _ = np.linalg.svd(factors[d], full_matrices=False)
         circle = math.sqrt(squared_radius) * np.stack([np.cos(angles), np.sin(angles)])[: len(lengths)]
         curve = mu[d, [i, j], None] + (directions * lengths) @ circle
