@@ -2,14 +2,16 @@
 
 import functools
 import math
-from typing import Any, Self
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
+from .._base.arrays import AnyArray, constant
 from .._base.inputs import as_array, as_floats, float_dtype, is_array_like, is_traced
 from .._base.modules import Module
 
@@ -44,7 +46,8 @@ class Layout(Module):
     def unflatten(self, flat: Float[Array, "*batch p"] | Float[np.ndarray, "*batch p"]) -> PyTree:
         if self.shapes == (flat.shape[-1:],):
             return self.treedef.unflatten([flat])
-        leaves, start = [], 0
+        leaves = []
+        start = 0
         for shape in self.shapes:
             end = start + math.prod(shape)
             leaves.append(flat[..., start:end].reshape(flat.shape[:-1] + shape))
@@ -59,12 +62,16 @@ class Layout(Module):
             if leaf.ndim <= len(shape) or leaf.shape[leaf.ndim - len(shape) :] != shape:
                 raise ValueError(f"{name} must have shape (n, *{shape}), one position for each draw; got {leaf.shape}")
             columns.append(leaf.reshape(math.prod(leaf.shape[: leaf.ndim - len(shape)]), math.prod(shape)))
-        if len(counts := {len(column) for column in columns}) > 1:
+        counts = {len(column) for column in columns}
+        if len(counts) > 1:
             raise ValueError(f"{name} must have the same number of draws in every leaf; got {sorted(counts)}")
         return jnp.concatenate(columns, axis=1)
 
-    def spread(self, value: Any, name: str, missing: float | None = None) -> Float[np.ndarray, "p"]:
-        """A value for each coordinate, from one number or something shaped like the position."""
+    def spread(self, value: Any, name: str, missing: float | None = None) -> Float[AnyArray, "p"]:
+        """A value for each coordinate, from one number or a pytree like the position. NumPy's, unless traced."""
+        return Entries.read(lambda given: self._spread(given, name, missing), value).values
+
+    def _spread(self, value: Any, name: str, missing: float | None) -> Float[np.ndarray, "p"]:
         if value is None or isinstance(value, int | float) or getattr(value, "shape", None) == ():
             leaves = [value] * len(self.shapes)
         else:
@@ -82,11 +89,13 @@ class Layout(Module):
                 ) from None
         return np.concatenate(parts)
 
-    def widths(self, scale: Any) -> Float[np.ndarray, "p"]:
-        widths = self.spread(scale, "scale")
-        if not (np.isfinite(widths) & (widths > 0)).all():
+    def widths(self, scale: Any) -> Float[AnyArray, "p"]:
+        """They only guide a search, so they have no gradient."""
+        widths = Entries.read(lambda given: self._spread(given, "scale", None), scale)
+        valid = np.isfinite(widths.known) & (widths.known > 0)
+        if not (valid | widths.traced).all():
             raise ValueError(f"scale must be positive and finite; got {scale!r:.80}")
-        return widths
+        return constant(widths.values)
 
     def names(self) -> list[str]:
         """A label for each coordinate, such as 'beta[2]'."""
@@ -102,6 +111,44 @@ class Layout(Module):
             return self.treedef.flatten_up_to(tree)
         except (TypeError, ValueError):
             raise ValueError(f"{name} must have position's structure {self.treedef}; got {tree!r:.80}") from None
+
+
+class Entries(NamedTuple):
+    """An array of which some entries may be traced, so that the others can still be checked."""
+
+    values: Float[AnyArray, "*shape"]  # NumPy's if none is traced
+    known: Float[np.ndarray, "*shape"]  # NaN where traced
+    traced: Bool[np.ndarray, "*shape"]
+
+    @classmethod
+    def read(cls, arrange: Callable[[PyTree], np.ndarray], given: PyTree) -> Self:
+        """`arrange(given)`, for a NumPy function that only moves and repeats the numbers in a pytree.
+
+        It is shown serial numbers in place of the traced entries, which tells where each of them goes.
+        """
+        tracers = [leaf for leaf in jax.tree.leaves(given) if is_traced(leaf)]
+        if not tracers:
+            values = arrange(given)
+            return cls(values, values, np.zeros(values.shape, bool))
+        pool = jnp.concatenate([tracer.ravel().astype(float) for tracer in tracers])
+        known = arrange(_with_stand_ins(given, np.full(len(pool), np.nan)))
+        numbered = arrange(_with_stand_ins(given, np.arange(len(pool), dtype=float)))
+        traced = np.isnan(known) & ~np.isnan(numbered)
+        places = np.where(traced, numbered, 0).astype(np.int32)
+        with np.errstate(over="ignore"):
+            others = np.where(traced, 0, known).astype(pool.dtype)
+        return cls(jnp.where(traced, pool[places], others), known, traced)
+
+
+def _with_stand_ins(tree: PyTree, numbers: Float[np.ndarray, "n"]) -> PyTree:
+    """With these numbers, in order, in place of the traced entries."""
+    leaves, structure = jax.tree.flatten(tree)
+    start = 0
+    for i, leaf in enumerate(leaves):
+        if is_traced(leaf):
+            leaves[i] = numbers[start : start + leaf.size].reshape(leaf.shape)
+            start += leaf.size
+    return jax.tree.unflatten(structure, leaves)
 
 
 def leaf_name(path: tuple, default: str = "x") -> str:
