@@ -29,7 +29,9 @@ _LOG = logging.getLogger("bilby")
 _DEFAULT_ESS = inspect.signature(sample).parameters["target_ess"].default
 _OPTIONS = ("target_ess", "max_evaluations", "max_seconds", "quasi", "progress", "callback")
 # Draws of the prior, to measure the share that its constraints allow.
-_CHUNK, _MOST_DRAWS, _WANTED_ERROR = 2**16, 2**24, 0.002
+_CHUNK = 2**16
+_MOST_DRAWS = 2**24
+_WANTED_ERROR = 0.002
 
 
 class MPMC(bilby.core.sampler.base_sampler.NestedSampler):  # type: ignore[name-defined]
@@ -73,17 +75,20 @@ class MPMC(bilby.core.sampler.base_sampler.NestedSampler):  # type: ignore[name-
             self.cached_result = None
 
     def run_sampler(self) -> Any:
-        seed, keys = self.kwargs["seed"], self.search_parameter_keys
+        seed = self.kwargs["seed"]
+        keys = self.search_parameter_keys
         rng = bilby.core.utils.random.rng if seed is None else np.random.default_rng(seed)
         options = {name: self.kwargs[name] for name in _OPTIONS if self.kwargs[name] is not None}
         options["periodic"] = [self.priors[key].boundary == "periodic" for key in keys]
         if self.kwargs["check_point"]:
-            options["checkpoint"] = path = Path(self.get_expected_outputs(self.outdir, self.label)[0][0])
+            path = Path(self.get_expected_outputs(self.outdir, self.label)[0][0])
+            options["checkpoint"] = path
             path.parent.mkdir(parents=True, exist_ok=True)
             if not self.kwargs["resume"]:
                 path.unlink(missing_ok=True)
         share, share_error = self._allowed_share()
-        key, prior = int(rng.integers(2**31)), blackbox(self._rescale, vectorized=True)
+        key = int(rng.integers(2**31))
+        prior = blackbox(self._rescale, vectorized=True)
         with self._likelihood() as likelihood, self._exit_on_signals():
             found = sample_with_prior(key, likelihood, prior, dim=len(keys), **options)
         self._fill_in(found, int(rng.integers(2**31)))
@@ -99,7 +104,9 @@ class MPMC(bilby.core.sampler.base_sampler.NestedSampler):  # type: ignore[name-
         return self.run_sampler()
 
     def _rescale(self, cube: Float[np.ndarray, "n dim"]) -> Float[np.ndarray, "n dim"]:
-        return self._through_priors(cube.T).T if self._takes_arrays else np.array(list(map(self._through_priors, cube)))
+        if self._takes_arrays:
+            return self._through_priors(cube.T).T
+        return np.array([self._through_priors(point) for point in cube])
 
     @functools.cached_property
     def _takes_arrays(self) -> bool:
@@ -113,10 +120,15 @@ class MPMC(bilby.core.sampler.base_sampler.NestedSampler):  # type: ignore[name-
 
     def _through_priors(self, cube: Float[np.ndarray, "dim *n"]) -> Float[np.ndarray, "dim *n"]:
         """Prior by prior, since `ConditionalPriorDict.rescale` gives one value to all that come back as arrays."""
-        keys, values, kinds = self.search_parameter_keys, dict(self.parameters), bilby.core.prior
+        keys = self.search_parameter_keys
+        values = dict(self.parameters)
+        kinds = bilby.core.prior
         if type(self.priors).rescale not in (kinds.PriorDict.rescale, kinds.ConditionalPriorDict.rescale):
             return np.array(self.priors.rescale(keys, cube), float).reshape(cube.shape)
-        for key in (key for key in getattr(self.priors, "sorted_keys", None) or keys if key in keys):
+        order = getattr(self.priors, "sorted_keys", None) or keys
+        for key in order:
+            if key not in keys:
+                continue
             prior = self.priors[key]
             given = {name: values[name] for name in getattr(prior, "required_variables", ())}
             value = np.real(prior.rescale(cube[keys.index(key)], **given))
@@ -130,10 +142,14 @@ class MPMC(bilby.core.sampler.base_sampler.NestedSampler):  # type: ignore[name-
         """Of the prior, by its constraints, and the error of its log. bilby's constrained prior integrates to one."""
         if not self.constraint_parameter_keys:
             return 1.0, 0.0
-        rng, drawn, allowed, error = np.random.default_rng(0), 0, 0, math.inf
+        rng = np.random.default_rng(0)
+        drawn = 0
+        allowed = 0
+        error = math.inf
         while error > _WANTED_ERROR and drawn < _MOST_DRAWS:
             points = self._rescale(rng.random((_CHUNK, self.ndim)))
-            drawn, allowed = drawn + _CHUNK, allowed + int(_allowed(self._problem(), points).sum())
+            drawn += _CHUNK
+            allowed += int(_allowed(self._problem(), points).sum())
             error = math.sqrt(1 / allowed - 1 / drawn) if allowed else math.inf
         if not allowed:
             raise ValueError(
@@ -147,7 +163,8 @@ class MPMC(bilby.core.sampler.base_sampler.NestedSampler):  # type: ignore[name-
     @contextlib.contextmanager
     def _likelihood(self) -> Iterator[Any]:
         """The data go to each of our own workers once, and not with every batch."""
-        pool, self.kwargs["pool"] = self.kwargs["pool"], None  # the options are saved with the result
+        pool = self.kwargs["pool"]
+        self.kwargs["pool"] = None  # the options are saved with the result
         self.kwargs["callback"] = None
         if pool is not None or (self.npool or 1) == 1:
             yield blackbox(functools.partial(_log_likelihood, self._problem()), executor=pool)
@@ -166,7 +183,8 @@ class MPMC(bilby.core.sampler.base_sampler.NestedSampler):  # type: ignore[name-
         names = ("SIGTERM", "SIGINT", "SIGALRM") if threading.current_thread() is threading.main_thread() else ()
         with contextlib.ExitStack() as stack:
             for number in (getattr(signal, name) for name in names if hasattr(signal, name)):
-                stack.callback(signal.signal, number, signal.signal(number, lambda *_: sys.exit(self.exit_code)))
+                previous = signal.signal(number, lambda *_: sys.exit(self.exit_code))
+                stack.callback(signal.signal, number, previous)
             yield
 
     def _fill_in(self, found: Result, key: int) -> None:
@@ -176,19 +194,20 @@ class MPMC(bilby.core.sampler.base_sampler.NestedSampler):  # type: ignore[name-
             _LOG.warning(f"The result is unreliable. {found.message}")
         if found.ess == 0:
             raise bilby.core.sampler.base_sampler.SamplerError(found.message)
-        result, weights = self.result, np.exp(found.log_weights - np.max(found.log_weights))
-        result.nested_samples = (
-            pandas.DataFrame(np.asarray(found.samples), columns=self.search_parameter_keys)
-            .assign(weights=weights / weights.sum(), log_likelihood=np.asarray(found.log_density))[weights > 0]
-            .reset_index(drop=True)
-        )
+        result = self.result
+        weights = np.exp(found.log_weights - np.max(found.log_weights))
+        samples = np.asarray(found.samples)
+        log_likelihood = np.asarray(found.log_density)
+        table = pandas.DataFrame(samples, columns=self.search_parameter_keys)
+        table = table.assign(weights=weights / weights.sum(), log_likelihood=log_likelihood)
+        result.nested_samples = table[weights > 0].reset_index(drop=True)
         # Systematic resampling, in random order.
-        rng, n = np.random.default_rng(key), max(round(float(found.ess)), 1)
-        rows = rng.permutation(np.searchsorted(np.cumsum(weights), (np.arange(n) + rng.random()) / n * weights.sum()))
-        result.samples, result.log_likelihood_evaluations = (
-            np.asarray(found.samples)[rows],
-            np.asarray(found.log_density)[rows],
-        )
+        rng = np.random.default_rng(key)
+        n = max(round(float(found.ess)), 1)
+        levels = (np.arange(n) + rng.random()) / n * weights.sum()
+        rows = rng.permutation(np.searchsorted(np.cumsum(weights), levels))
+        result.samples = samples[rows]
+        result.log_likelihood_evaluations = log_likelihood[rows]
         result.num_likelihood_evaluations = int(found.num_evaluations)
         result.meta_data = (result.meta_data or {}) | {
             "mpmc": {
@@ -204,9 +223,8 @@ class MPMC(bilby.core.sampler.base_sampler.NestedSampler):  # type: ignore[name-
 
 def _allowed(problem: tuple, points: Float[np.ndarray, "n dim"]) -> Bool[np.ndarray, "n"]:
     _, priors, keys, fixed, _ = problem
-    columns = {key: np.full(len(points), value) for key, value in fixed.items()} | dict(
-        zip(keys, points.T, strict=True)
-    )
+    columns = {key: np.full(len(points), value) for key, value in fixed.items()}
+    columns |= dict(zip(keys, points.T, strict=True))
     return np.asarray(priors.evaluate_constraints(columns)) > 0
 
 

@@ -23,7 +23,9 @@ from cobaya.yaml import yaml_dump_file  # noqa: E402
 __all__ = ["MPMC"]
 
 _OPTIONS = ("target_ess", "max_evaluations", "max_seconds", "quasi")
-_CHECKPOINT, _EVIDENCE, _PROPERTIES = ".mpmc.npz", ".logZ", ".properties.ini"
+_CHECKPOINT = ".mpmc.npz"
+_EVIDENCE = ".logZ"
+_PROPERTIES = ".properties.ini"
 _REFERENCE_DRAWS = 64
 
 
@@ -47,17 +49,20 @@ class MPMC(Sampler):
 
     def run(self) -> None:
         if not mpi.more_than_one_process():
-            return self._report(self._sample(blackbox(functools.partial(_log_likelihood, self.model))))
+            likelihood = blackbox(functools.partial(_log_likelihood, self.model))
+            return self._report(self._sample(likelihood))
         _Ranks.model = self.model
         if not mpi.is_main_process():
             return _Ranks.serve()
         try:
-            self._report(self._sample(blackbox(_Ranks.log_likelihood, executor=_Ranks())))
+            likelihood = blackbox(_Ranks.log_likelihood, executor=_Ranks())
+            self._report(self._sample(likelihood))
         finally:
             mpi.scatter([None] * mpi.size())
 
     def _sample(self, likelihood: Callable) -> Result:
-        prior, info = self.model.prior, self.model.parameterization.sampled_params_info()
+        prior = self.model.prior
+        info = self.model.parameterization.sampled_params_info()
         options = {name: getattr(self, name) for name in _OPTIONS if getattr(self, name) not in (None, math.inf)}
         options["periodic"] = [bool(info[name].get("periodic")) for name in prior.params]
         if self.output:
@@ -69,7 +74,7 @@ class MPMC(Sampler):
         return sample_with_prior(key, likelihood, list(prior.pdf), has_aux=True, callback=self._log_round, **options)
 
     def _log_round(self, progress: Any) -> None:
-        evidence = f", ESS {progress.ess:.0f}, log Z {progress.log_evidence:.3f}" * (progress.ess > 0)
+        evidence = f", ESS {progress.ess:.0f}, log Z {progress.log_evidence:.3f}" if progress.ess > 0 else ""
         self.log.info("%s: %d evaluations%s", progress.stage.capitalize(), progress.num_evaluations, evidence)
 
     def _report(self, result: Result) -> None:
@@ -84,7 +89,8 @@ class MPMC(Sampler):
             "message": result.message,
         }
         sample = SampleCollection(self.model, self.output, name="1", sample_type="nested")
-        weights, points = np.exp(result.log_weights - np.max(result.log_weights)), np.column_stack(result.samples)
+        weights = np.exp(result.log_weights - np.max(result.log_weights))
+        points = np.column_stack(result.samples)
         terms = {name: np.asarray(rows) for name, rows in result.aux.items()}
         for row in np.flatnonzero(weights > 0):
             sample.add(points[row], weight=float(weights[row]), **{name: rows[row] for name, rows in terms.items()})
@@ -141,14 +147,19 @@ class _Ranks:
         return _log_likelihood(_Ranks.model, point)
 
     def map(self, work: Callable, pieces: list) -> list:
-        shares = mpi.gather(self._do(mpi.scatter([(work, pieces[i :: self.size]) for i in range(self.size)])))
-        if errors := [share for share in shares if isinstance(share, Exception)]:
+        jobs = [(work, pieces[i :: self.size]) for i in range(self.size)]
+        shares = mpi.gather(self._do(mpi.scatter(jobs)))
+        errors = [share for share in shares if isinstance(share, Exception)]
+        if errors:
             raise errors[0]
         return [shares[i % self.size][i // self.size] for i in range(len(pieces))]
 
     @classmethod
     def serve(cls) -> None:
-        while (job := mpi.scatter(None)) is not None:
+        while True:
+            job = mpi.scatter(None)
+            if job is None:
+                return
             mpi.gather(cls._do(job))
 
     @staticmethod

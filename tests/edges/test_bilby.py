@@ -67,7 +67,8 @@ def test_constraints_periodic_boundaries_and_fixed_parameters(result):
 
 
 def test_a_seed_fixes_the_result_whatever_the_pool(result, tmp_path):
-    pooled = run(tmp_path, likelihood := Likelihood(), npool=2, save="hdf5")
+    likelihood = Likelihood()
+    pooled = run(tmp_path, likelihood, npool=2, save="hdf5")
     assert pooled.log_evidence == result.log_evidence and pooled.posterior.equals(result.posterior)
     assert likelihood.calls < 200
 
@@ -80,8 +81,10 @@ def test_a_signal_ends_it_with_the_exit_code_and_it_resumes(result, tmp_path):
             exit_code=77,
         )
     assert caught.value.code == 77
-    assert run(tmp_path, resumed := Likelihood()).log_evidence == result.log_evidence
-    run(tmp_path, afresh := Likelihood(), resume=False)
+    resumed = Likelihood()
+    assert run(tmp_path, resumed).log_evidence == result.log_evidence
+    afresh = Likelihood()
+    run(tmp_path, afresh, resume=False)
     assert resumed.calls < afresh.calls - 1000
 
 

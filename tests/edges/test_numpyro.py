@@ -119,12 +119,12 @@ def test_a_scanned_site_has_its_jacobian_in_one_density_and_not_the_other():
     def model():
         scan(lambda last, _: (numpyro.sample("x", dist.LogNormal(jnp.log(last), 1.0)), None), 1.0, None, length=3)
 
-    bridge, u = _NumPyroModel(model, (), {}), jnp.array([0.3, -0.2, 0.5])
-    value, (sites, log_density) = bridge.evaluate({"x": u})
+    converted, u = _NumPyroModel(model, (), {}), jnp.array([0.3, -0.2, 0.5])
+    value, (sites, log_density) = converted.evaluate({"x": u})
     np.testing.assert_allclose(sites["x"], np.exp(u))
     assert value == pytest.approx(stats.norm.logpdf(np.diff(u, prepend=0)).sum())
     assert log_density == pytest.approx(value - u.sum())
-    assert np.var(bridge.draw_prior(jax.random.key(0), 1000)["x"][:, 2]) == pytest.approx(
+    assert np.var(converted.draw_prior(jax.random.key(0), 1000)["x"][:, 2]) == pytest.approx(
         3, rel=4 * math.sqrt(2 / 1000)
     )
 

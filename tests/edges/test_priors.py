@@ -294,7 +294,8 @@ def test_pools_checkpoints_warm_starts_and_files(tmp_path):
     resumed = mpmc.sample_with_prior(0, likelihood, prior, **options)
     assert resumed.log_evidence == mpmc.sample_with_prior(0, likelihood, prior, **CHEAP).log_evidence
     assert repr(mpmc.load(tmp_path / "fit.npz")) == repr(resumed)
-    assert_evidence(warm := mpmc.sample_with_prior(1, likelihood, prior, initial=resumed, **CHEAP), exact)
+    warm = mpmc.sample_with_prior(1, likelihood, prior, initial=resumed, **CHEAP)
+    assert_evidence(warm, exact)
     assert_evidence(mpmc.combine([resumed, warm]), exact)
     mpmc.save(tmp_path / "result.npz", warm)
     assert repr(mpmc.load(tmp_path / "result.npz")) == repr(pickle.loads(pickle.dumps(warm))) == repr(warm)

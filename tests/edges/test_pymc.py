@@ -89,13 +89,13 @@ def test_a_regression_with_named_dimensions_has_the_right_density():
         slopes = pm.MvNormal("slopes", np.zeros(2), np.eye(2) + 1, dims="column")
         mean = pm.Data("x", x, dims=("row", "column")) @ slopes + slopes[pm.Data("group", group, dims="row")]
         pm.Normal("y", mean, observed=Y, dims="row")
-    bridge = _PyMCModel(model)
-    program = Program(bridge.evaluate, {"slopes": beta})
+    converted = _PyMCModel(model)
+    program = Program(converted.evaluate, {"slopes": beta})
     exact = (
         stats.multivariate_normal(cov=np.eye(2) + 1).logpdf(beta) + stats.norm.logpdf(Y, x @ beta + beta[group]).sum()
     )
     assert program({"slopes": beta})[0] == pytest.approx(exact)
-    assert bridge.draw_prior(jax.random.key(0), 3)["slopes"].shape == (3, 2)
+    assert converted.draw_prior(jax.random.key(0), 3)["slopes"].shape == (3, 2)
 
 
 def test_discrete_variables_are_refused_by_name():
