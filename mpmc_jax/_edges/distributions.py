@@ -13,10 +13,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from scipy.special import ndtr, ndtri
 
 from .._base.arrays import AnyArray, Vector, namespace, rounded
+from .._base.inputs import is_traced
+from .._base.program import Program
 from .._targets.blackbox import Blackbox
 from .._targets.bounds import Bounds
 from .._targets.density import Density
@@ -24,8 +26,10 @@ from .._targets.host import Compiled
 from .._targets.layout import Layout
 from .._targets.space import Space
 from .numpyro_sites import point_masses, support_ends, transform_to
+from .tracing import frozen, known, refuse_under_trace
 
-_KNOT_SPACING, _REACHES = 0.125, (5, 4)  # in sds. The map is straight beyond the last knot
+_KNOT_SPACING = 0.125  # in sds
+_REACHES = (5, 4)  # of the last knot, in sds and in order of preference. The map is straight beyond it
 _ALSO_IN_JAX = {"norm", "uniform", "beta", "cauchy", "chi2", "expon", "gamma", "laplace", "logistic", "t", "truncnorm"}
 _QUANTILE_REACH = 7.5  # SciPy finds many upper quantiles from 1 − q, which has few digits left there
 _STEP = 1e-5  # of a central difference
@@ -40,6 +44,7 @@ class Part(abc.ABC):
     upper: Any = math.inf
     reach = math.inf  # of z, beyond which the parameter stays as it is
     periodic = False  # then z is the place round the circle, from 0 to 1
+    traced = False  # whether it holds tracers
 
     @abc.abstractmethod
     def one(self, z: Float[Array, "*shape"]) -> tuple[Array, Float[Array, ""]]:
@@ -50,18 +55,30 @@ class Part(abc.ABC):
         """In NumPy."""
 
     @abc.abstractmethod
-    def log_prob(self, x: np.ndarray) -> Vector: ...
+    def log_prob_of_one(self, x: Float[Array, "*event"]) -> Float[Array, ""]:
+        """In JAX."""
 
     @abc.abstractmethod
-    def undo(self, x: np.ndarray) -> Float[np.ndarray, "n *shape"]:
+    def log_prob(self, x: Float[np.ndarray, "n *event"]) -> Vector:
+        """In NumPy."""
+
+    @abc.abstractmethod
+    def undo(self, x: Float[AnyArray, "n *event"]) -> Float[AnyArray, "n *shape"]:
         """Near enough for a start."""
 
+    def needs_host(self) -> str | None:
+        """Why JAX alone cannot compute it, if it cannot."""
+        return None
+
     def _make_periodic(self, name: str) -> None:
-        if not np.isfinite(self.upper - self.lower).all():
+        if not all(is_traced(end) or np.isfinite(end).all() for end in (self.lower, self.upper)):
             raise ValueError(
                 f"{name} is periodic, so its prior must have two finite ends; got {self.lower, self.upper}"
             )
         self.periodic = True
+
+    def _turns(self, x: Float[AnyArray, "n *shape"]) -> Float[AnyArray, "n *shape"]:
+        return (x - self.lower[None]) / (self.upper - self.lower)[None] % 1
 
 
 def read_part(leaf: Any, name: str, periodic: bool) -> Part:
@@ -82,15 +99,23 @@ def is_numpyro(leaf: Any) -> bool:
     return any(cls.__module__.startswith("numpyro.distributions") for cls in type(leaf).__mro__)
 
 
-def batched(fn: Callable, example: PyTree, args: tuple = (), has_aux: bool = True) -> Callable[[PyTree], tuple]:
+class Batched:
     """A JAX function that gives (a number, aux), for NumPy rows of any count, compiled at only a few."""
-    layout, dtype = Layout.of(example)[0], jnp.result_type(float)
-    compiled = Compiled(Density(fn, args, Space(layout), dtype, has_aux=has_aux), False, None)
-    return lambda rows: compiled.values(flat_rows(rows).astype(dtype))
+
+    def __init__(self, fn: Callable, example: PyTree, args: tuple = (), has_aux: bool = True):
+        self._dtype = jnp.result_type(float)
+        density = Density(fn, args, Space(Layout.of(example)[0]), self._dtype, has_aux=has_aux)
+        self.traced = is_traced(density)  # then the function closes over tracers, and cannot be called from here
+        self._compiled = Compiled(density, False, None)
+
+    def __call__(self, rows: PyTree) -> tuple[Vector, PyTree]:
+        return self._compiled.values(flat_rows(rows).astype(self._dtype))
 
 
-def flat_rows(rows: PyTree) -> Float[np.ndarray, "n p"]:
-    return np.concatenate([np.reshape(leaf, (len(leaf), -1)) for leaf in jax.tree.leaves(rows)], 1)
+def flat_rows(rows: PyTree) -> Float[AnyArray, "n p"]:
+    """In NumPy, unless they are traced."""
+    columns = [known(leaf).reshape(len(leaf), -1) for leaf in jax.tree.leaves(rows)]
+    return namespace(*columns).concatenate(columns, 1)
 
 
 def _row_sums(values: np.ndarray) -> Vector:
@@ -101,20 +126,27 @@ class _SciPy(Part):
     """A monotone cubic through its quantiles. If it is discrete, or crowds an end, the quantiles themselves."""
 
     def __init__(self, dist: Any, name: str, periodic: bool):
-        self._dist, family = dist, getattr(dist, "dist", None)
-        self._ppf, self._isf = (dist.ppf, dist.isf) if hasattr(dist, "ppf") else (dist.icdf, dist.iccdf)
-        self._family = family.name if type(family).__module__.startswith("scipy.") else None  # type: ignore[union-attr]
+        if is_traced((getattr(dist, "args", ()), getattr(dist, "kwds", {}))):
+            refuse_under_trace(
+                f"the prior of {name} is one of SciPy's distributions with a traced parameter",
+                "Use NumPyro's distribution, or a transform from the unit cube",
+            )
+        self._dist = dist
+        self._ppf = dist.ppf if hasattr(dist, "ppf") else dist.icdf
+        self._isf = dist.isf if hasattr(dist, "ppf") else dist.iccdf
+        family: Any = getattr(dist, "dist", None)
+        self._family = family.name if type(family).__module__.startswith("scipy.") else None
         try:
-            self.shape = np.shape(median := self._ppf(0.5))
+            median = self._ppf(0.5)
         except TypeError as error:
             raise TypeError(f"the prior of {name} must be frozen with its parameters, as in gamma(2.0)") from error
         if not np.isfinite(median).all():
             raise ValueError(f"the prior of {name} has invalid parameters, such as a scale that is not positive")
+        self.shape = np.shape(median)
         ends = dist.support()
         if self._family == "vonmises":  # SciPy repeats its density along the whole line
-            half_turn = math.pi * dict(zip(("kappa", "loc", "scale"), dist.args, strict=False), **dist.kwds).get(
-                "scale", 1
-            )
+            parameters = dict(zip(("kappa", "loc", "scale"), dist.args, strict=False), **dist.kwds)
+            half_turn = math.pi * parameters.get("scale", 1)
             ends = median - half_turn, median + half_turn
         self.lower, self.upper = (np.broadcast_to(np.asarray(end, float), self.shape) for end in ends)
         self._bounds = Bounds(self.lower, self.upper, np.zeros(self.shape, bool), np.zeros(self.shape))
@@ -128,35 +160,55 @@ class _SciPy(Part):
             self._knots = next(filter(None, map(self._tabulate, _REACHES)), None)
         self.reach = _QUANTILE_REACH if self._knots is None else math.inf
 
+    def needs_host(self) -> str | None:
+        if self._discrete:
+            return "is discrete"
+        if self._family not in _ALSO_IN_JAX:
+            return f"is SciPy's {self._family or type(self._dist).__name__}, which has no density in JAX"
+        if self._knots is None and not self.periodic:
+            return "crowds an end of its support, where only SciPy has its quantiles"
+        return None
+
     def one(self, z: Float[Array, "*shape"]) -> tuple[Array, Float[Array, ""]]:
         if self._knots is None and not self.periodic:
             raise TypeError("only SciPy has this distribution's quantiles")
         x, log_slopes = self._place(z)
         if self._family in _ALSO_IN_JAX:
-            log_prob = getattr(jax.scipy.stats, self._family).logpdf(x, *self._dist.args, **self._dist.kwds)
-            return x, jnp.sum(log_prob + log_slopes)
+            return x, jnp.sum(self._jax_logpdf(x) + log_slopes)
         return x, Blackbox(self._with_gradient, vectorized=True, with_gradient=True)(z)
 
     def many(self, z: Float[np.ndarray, "n *shape"]) -> tuple[np.ndarray, Vector]:
         x, terms = self._terms(z)
         return x, _row_sums(terms)
 
-    def log_prob(self, x: np.ndarray) -> Vector:
+    def log_prob_of_one(self, x: Float[Array, "*shape"]) -> Float[Array, ""]:
+        return jnp.sum(self._jax_logpdf(x))
+
+    def log_prob(self, x: Float[np.ndarray, "n *shape"]) -> Vector:
         return _row_sums(self._dist.logpmf(x) if self._discrete else self._dist.logpdf(x))
 
-    def undo(self, x: np.ndarray) -> Float[np.ndarray, "n *shape"]:
+    def undo(self, x: Float[AnyArray, "n *shape"]) -> Float[AnyArray, "n *shape"]:
         if self.periodic:
-            return (x - self.lower) / (self.upper - self.lower) % 1
-        z = ndtri(np.clip(self._dist.cdf(x) - (self._dist.pmf(x) / 2 if self._discrete else 0), 1e-16, 1 - 1e-16))
+            return self._turns(x)
         if self._knots is None:
-            return z
-        (heights, slopes), y = (
-            (table[[0, -1]].reshape(2, *self.shape) for table in self._knots),
-            self._bounds.unconstrain(x),
-        )
-        reach = _KNOT_SPACING * (len(self._knots[0]) // 2)
-        z = np.where(y < heights[0], -reach + (y - heights[0]) / slopes[0], z)
-        return np.where(y > heights[1], reach + (y - heights[1]) / slopes[1], z)
+            return self._normal_scores(x)
+        xp = namespace(x)
+        heights, slopes = (table.reshape(-1, 1, *self.shape) for table in self._knots)
+        reach = _KNOT_SPACING * (len(heights) // 2)
+        y = self._bounds.unconstrain(x)
+        z = self._normal_scores(x) if xp is np else _interpolated(y, self._knots[0], reach)
+        z = xp.where(y < heights[0], -reach + (y - heights[0]) / slopes[0], z)
+        return xp.where(y > heights[-1], reach + (y - heights[-1]) / slopes[-1], z)
+
+    def _normal_scores(self, x: Float[np.ndarray, "n *shape"]) -> Float[np.ndarray, "n *shape"]:
+        below = self._dist.cdf(x)
+        if self._discrete:
+            below = below - self._dist.pmf(x) / 2
+        return ndtri(np.clip(below, 1e-16, 1 - 1e-16))
+
+    def _jax_logpdf(self, x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        family = getattr(jax.scipy.stats, str(self._family))
+        return family.logpdf(x, *self._dist.args, **self._dist.kwds)
 
     def _terms(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if self._knots is None and not self.periodic:
@@ -176,53 +228,75 @@ class _SciPy(Part):
 
     def _tabulate(self, reach: int) -> tuple[np.ndarray, np.ndarray] | None:
         """The unconstrained quantile at each knot, and a slope there that keeps the cubics monotone."""
-        x = self._quantiles(np.arange(-reach, reach + 1e-9, _KNOT_SPACING).reshape(-1, *(1,) * len(self.shape)))
+        knots = np.arange(-reach, reach + 1e-9, _KNOT_SPACING)
+        x = self._quantiles(knots.reshape(-1, *(1,) * len(self.shape)))
         heights = self._bounds.unconstrain(x).reshape(len(x), -1)
         secants = np.diff(heights, axis=0) / _KNOT_SPACING
         if self._bounds.unresolved(x).any() or not (np.isfinite(secants) & (secants > 0)).all():
             return None
-        return heights, np.concatenate([secants[:1], 2 / (1 / secants[:-1] + 1 / secants[1:]), secants[-1:]])
+        harmonic_means = 2 / (1 / secants[:-1] + 1 / secants[1:])
+        return heights, np.concatenate([secants[:1], harmonic_means, secants[-1:]])
 
     def _place(self, z: AnyArray) -> tuple[AnyArray, AnyArray]:
         """The parameter, and log dx/dz of each entry."""
-        xp, bounds = namespace(z), rounded(self._bounds, z.dtype)
+        xp = namespace(z)
+        bounds = rounded(self._bounds, z.dtype)
         if self._knots is None:
             return bounds.lower + (bounds.upper - bounds.lower) * z, np.log(bounds.upper - bounds.lower)
         heights, slopes = (xp.asarray(table, z.dtype) for table in self._knots)
-        steps, middle = z.reshape(-1, heights.shape[1]) / _KNOT_SPACING, len(heights) // 2
+        steps = z.reshape(-1, heights.shape[1]) / _KNOT_SPACING
+        middle = len(heights) // 2
         knot = xp.clip(xp.floor(xp.nan_to_num(steps)), -middle, middle - 1)
-        rows, columns, s = (
-            knot.astype(np.int32) + middle,
-            np.arange(heights.shape[1])[None],
-            xp.clip(steps - knot, 0, 1),
-        )
+        rows = knot.astype(np.int32) + middle
+        columns = np.arange(heights.shape[1])[None]
+        s = xp.clip(steps - knot, 0, 1)
         secant = (heights[rows + 1, columns] - heights[rows, columns]) / _KNOT_SPACING
-        first, last = slopes[rows, columns], slopes[rows + 1, columns]
-        square, cube = 3 * secant - 2 * first - last, first + last - 2 * secant
+        first = slopes[rows, columns]
+        last = slopes[rows + 1, columns]
+        square = 3 * secant - 2 * first - last
+        cube = first + last - 2 * secant
         slope = first + s * (2 * square + 3 * s * cube)
         rise = s * (first + s * (square + s * cube)) + (steps - knot - s) * slope
-        x, log_slopes = bounds.constrain((heights[rows, columns] + _KNOT_SPACING * rise).reshape(z.shape))
+        height = heights[rows, columns] + _KNOT_SPACING * rise
+        x, log_slopes = bounds.constrain(height.reshape(z.shape))
         return x, log_slopes + xp.log(slope).reshape(z.shape)
+
+
+def _interpolated(y: Float[Array, "n *shape"], heights: Float[np.ndarray, "k p"], reach: float) -> Array:
+    """The z at which straight lines between the knots reach these heights."""
+    knots = np.linspace(-reach, reach, len(heights))
+    by_column = jax.vmap(jnp.interp, in_axes=(1, 1, None), out_axes=1)
+    return by_column(flat_rows(y), heights, knots).reshape(y.shape)
 
 
 class _MultivariateNormal(Part):
     def __init__(self, dist: Any):
-        self._dist, self.shape, self._chol = dist, dist.mean.shape, np.linalg.cholesky(dist.cov)
+        self._dist = dist
+        self._chol = np.linalg.cholesky(dist.cov)
+        self.shape = dist.mean.shape
 
     def one(self, z: AnyArray) -> tuple[AnyArray, AnyArray]:
         return self._dist.mean + z @ self._chol.T, -(z**2 + math.log(2 * math.pi)).sum(-1) / 2
 
     many = one
 
-    def log_prob(self, x: np.ndarray) -> Vector:
+    def log_prob_of_one(self, x: Float[Array, "p"]) -> Float[Array, ""]:
+        z = self.undo(x[None])[0]
+        return self.one(z)[1] - np.log(self._chol.diagonal()).sum()
+
+    def log_prob(self, x: Float[np.ndarray, "n p"]) -> Vector:
         return np.reshape(self._dist.logpdf(x), len(x))
 
-    def undo(self, x: np.ndarray) -> Float[np.ndarray, "n p"]:
-        return np.linalg.solve(self._chol, (x - self._dist.mean).T).T
+    def undo(self, x: Float[AnyArray, "n p"]) -> Float[AnyArray, "n p"]:
+        return namespace(x).linalg.solve(self._chol, (x - self._dist.mean[None]).T).T
 
 
 class _NumPyro(Part):
-    """NumPyro's own map onto its support, from coordinates that are centred and scaled by its draws."""
+    """NumPyro's own map onto its support, from coordinates that are centred and scaled by its draws.
+
+    The centre and the width have no gradient, so a derivative in the distribution's parameters holds the unconstrained
+    value fixed. It passes through the density, and through the map if the support moves.
+    """
 
     def __init__(self, dist: Any, name: str, periodic: bool):
         if dist.support.is_discrete or point_masses(dist):
@@ -230,36 +304,54 @@ class _NumPyro(Part):
                 f"the prior of {name} must be continuous; got NumPyro's {type(dist).__name__}. For a discrete "
                 "parameter, use one of SciPy's distributions, and for a fixed one, a number"
             )
-        self._dist, self._transform = dist, transform_to(dist.support)
+        self._dist = dist
+        self._transform = transform_to(dist.support)
         self.lower, self.upper = support_ends(dist.support, dist.shape())
         if periodic:
             self._make_periodic(name)
         try:
-            u = np.asarray(jax.jit(lambda: self._transform.inv(dist.sample(jax.random.key(0), (_NUM_DRAWS,))))(), float)
+            draw = Program(self._unconstrained_draws, jax.random.key(0))
         except NotImplementedError as error:
             raise ValueError(f"the prior of {name} must be proper, for there to be an evidence") from error
-        low, self._centre, high = np.nanquantile(np.where(np.isfinite(u), u, np.nan), ndtr([-1, 0, 1]), 0)
-        self.shape, self._width = u.shape[1:], (high - low) / 2
+        self.traced = is_traced(draw)
+        draw = frozen(draw)
+        u = known(jax.jit(lambda: draw(jax.random.key(0)))()).astype(float)
+        xp = namespace(u)
+        low, self._centre, high = xp.nanquantile(xp.where(xp.isfinite(u), u, np.nan), ndtr([-1, 0, 1]), 0)
+        self._width = (high - low) / 2
+        self.shape = u.shape[1:]
+
+    def _unconstrained_draws(self, key: PRNGKeyArray) -> Float[Array, "n *shape"]:
+        return self._transform.inv(self._dist.sample(key, (_NUM_DRAWS,)))
 
     def one(self, z: Float[Array, "*shape"]) -> tuple[Array, Float[Array, ""]]:
         if self.periodic:
-            x, log_jacobian = self.lower + (self.upper - self.lower) * z, np.log(self.upper - self.lower).sum()
+            period = self.upper - self.lower
+            x = self.lower + period * z
+            log_jacobian = namespace(period).log(period).sum()
         else:
-            x = self._transform(u := self._centre + self._width * z)
-            log_jacobian = jnp.sum(self._transform.log_abs_det_jacobian(u, x)) + np.log(self._width).sum()
-        return x, jnp.sum(self._dist.log_prob(x)) + log_jacobian
+            u = self._centre + self._width * z
+            x = self._transform(u)
+            log_width = namespace(self._width).log(self._width).sum()
+            log_jacobian = jnp.sum(self._transform.log_abs_det_jacobian(u, x)) + log_width
+        return x, self.log_prob_of_one(x) + log_jacobian
 
     def many(self, z: Float[np.ndarray, "n *shape"]) -> tuple[np.ndarray, Vector]:
-        return self._compiled(z)[::-1]
+        log_density, x = self._compiled(z)
+        return x, log_density
 
     @functools.cached_property
-    def _compiled(self) -> Callable:
-        return batched(lambda z: self.one(z)[::-1], np.zeros(self.shape))
+    def _compiled(self) -> Batched:
+        return Batched(lambda z: self.one(z)[::-1], np.zeros(self.shape))
 
-    def log_prob(self, x: np.ndarray) -> Vector:
-        return batched(lambda one: jnp.sum(self._dist.log_prob(one)), np.zeros(x.shape[1:]), has_aux=False)(x)[0]
+    def log_prob_of_one(self, x: Float[Array, "*event"]) -> Float[Array, ""]:
+        return jnp.sum(self._dist.log_prob(x))
 
-    def undo(self, x: np.ndarray) -> Float[np.ndarray, "n *shape"]:
+    def log_prob(self, x: Float[np.ndarray, "n *event"]) -> Vector:
+        compiled = Batched(self.log_prob_of_one, np.zeros(x.shape[1:]), has_aux=False)
+        return compiled(x)[0]
+
+    def undo(self, x: Float[AnyArray, "n *event"]) -> Float[AnyArray, "n *shape"]:
         if self.periodic:
-            return (x - self.lower) / (self.upper - self.lower) % 1
-        return (np.asarray(self._transform.inv(x)) - self._centre) / self._width
+            return self._turns(x)
+        return (known(self._transform.inv(x)) - self._centre) / self._width

@@ -1,31 +1,33 @@
 """What NumPyro and PyMC models share: sampling in unconstrained coordinates, and reporting by site name."""
 
 import abc
+import functools
 import math
-import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, NoReturn
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._base.inputs import as_key
+from .._base.arrays import AnyArray, namespace
+from .._base.inputs import as_key, is_traced
 from .._base.modules import replace
-from .._base.program import Program
-from .._mixtures.base import Mixture
 from .._results.compare import layout_of_draws
 from .._results.records import Labels, Pointwise
-from .._results.result import Result, warn_unless_reliable
-from .._sample.driver import sample
-from .._sample.start import WithPrior
+from .._results.result import Result
+from .._sample.driver import solve
+from .._sample.problem import Problem, split_options
 from .._targets.bounds import Bounds
 from .._targets.layout import Layout
-from .._weights.status import UnreliableResultWarning
+from .options import check_options, is_proposal
 from .sites import in_sites
+from .tracing import frozen, known, map_rows
 
 _NUM_STARTS = 1000
 _IMPROPER_RADIUS = 2.0  # where a prior cannot be drawn from, start within this of zero, as Stan and NumPyro do
+_FEWEST_GOOD = 10  # draws of a coordinate, for them to stand in for those that failed
 _SET_BY_THE_MODEL = ("position", "args", "bounds", "periodic", "has_aux")
 
 Sites = dict[str, Any]
@@ -40,6 +42,7 @@ class Model(abc.ABC):
     ends: dict[str, tuple]  # of the sites whose support is known and fixed
     labels: Labels
     dtype: np.dtype
+    traced = False  # whether it holds tracers, or was read under jit
 
     @abc.abstractmethod
     def evaluate(self, position: Sites) -> tuple[Float[Array, ""], tuple[Sites, Float[Array, ""]]]:
@@ -58,35 +61,50 @@ class Model(abc.ABC):
         """Each observation's log likelihood at draws of the sites, with the data as they were when it was sampled."""
 
 
+def check_model_options(options: dict[str, Any], caller: str) -> None:
+    check_options(options, caller, "model", _SET_BY_THE_MODEL)
+
+
 def sample_model(key: Any, model: Model, options: dict[str, Any]) -> Result:
-    if taken := [name for name in _SET_BY_THE_MODEL if name in options]:
-        raise TypeError(f"{taken[0]} is not an option here, since the model sets it")
     if not model.latent_shapes:
         raise ValueError("model must have at least one continuous latent variable; got none")
     warm_key, sample_key = jax.random.split(as_key(key))
+    describing, solving = split_options(options)
+    solving["initial"] = _start(warm_key, solving.get("initial"), model)
+
     # One key for the prior's draws, so that a checkpoint meets the same position whatever the user's key.
-    prior, initial = _usable(model.draw_prior(jax.random.key(0), _NUM_STARTS), model), options.pop("initial", None)
-    if initial is not None and not isinstance(initial, Mixture):
-        draws = initial.resample(warm_key, _NUM_STARTS) if isinstance(initial, Result) else initial
-        initial = _usable(model.unconstrain(_latent_draws(draws, model)), model)
-    position = {name: np.quantile(draws, 0.5, 0, method="lower") for name, draws in prior.items()}
-    initial = WithPrior(prior, initial)
+    prior_draws = _usable(model.draw_prior(jax.random.key(0), _NUM_STARTS), model)
+    position = {name: namespace(draws).quantile(draws, 0.5, 0, method="lower") for name, draws in prior_draws.items()}
     if model.angles:
         upper = {name: math.pi if name in model.angles else math.inf for name in position}
-        options["bounds"] = {name: -bound for name, bound in upper.items()}, upper
-        options["periodic"] = {name: name in model.angles for name in position}
-    with warnings.catch_warnings(action="ignore", category=UnreliableResultWarning):  # it quotes unconstrained points
-        result = _by_site(sample(sample_key, model.evaluate, position, initial=initial, has_aux=True, **options), model)
-    warn_unless_reliable(result, "The result")
-    return result
+        lower = {name: -bound for name, bound in upper.items()}
+        describing["bounds"] = (lower, upper)
+        describing["periodic"] = {name: name in model.angles for name in position}
+
+    report = functools.partial(_by_site, model=model, positions=layout_of_draws(prior_draws))
+    problem = Problem.of(model.evaluate, position, prior_draws=prior_draws, report=report, has_aux=True, **describing)
+    return solve(sample_key, problem, **solving)
+
+
+def _start(key: PRNGKeyArray, initial: Any, model: Model) -> Any:
+    """`initial` in the sampler's coordinates."""
+    if initial is None or is_proposal(initial):
+        return initial
+    draws = frozen(initial).resample(key, _NUM_STARTS) if isinstance(initial, Result) else initial
+    return _usable(model.unconstrain(_latent_draws(draws, model)), model)
 
 
 def _usable(positions: Sites, model: Model) -> Sites:
     """With failed draws filled in, and angles within their bounds."""
     rng = np.random.default_rng(0)
-    starts = {name: _mend(draws, rng).astype(model.dtype) for name, draws in positions.items()}
+    starts = {}
+    for name, draws in positions.items():
+        columns = known(draws).reshape(len(draws), -1)
+        mended = _mend_traced(columns, rng) if is_traced(columns) else _mend(columns, rng)
+        starts[name] = mended.reshape(draws.shape).astype(model.dtype)
     for name in model.angles:
-        starts[name] = np.clip((starts[name] + math.pi) % (2 * math.pi) - math.pi, -3.14, 3.14)
+        wrapped = (starts[name] + math.pi) % (2 * math.pi) - math.pi
+        starts[name] = wrapped.clip(-3.14, 3.14)
     return starts
 
 
@@ -94,54 +112,65 @@ def _latent_draws(draws: Any, model: Model) -> Sites:
     """The model's latent sites out of `draws`, with any leading axes, such as (chain, draw), merged into one."""
     if not isinstance(draws, Mapping):
         raise TypeError(
-            f"initial must be a Result, a mixture, or a dict of draws by site name; got {type(draws).__name__}"
+            "initial must be a Result, a proposal, a mixture, or a dict of draws by site name; "
+            f"got {type(draws).__name__}"
         )
-    if missing := [name for name in model.latent_shapes if name not in draws]:
+    missing = [name for name in model.latent_shapes if name not in draws]
+    if missing:
         raise ValueError(f"initial must have draws of every latent site; got {list(draws)}, without {missing[0]!r}")
     layout = Layout.of({name: np.zeros(shape) for name, shape in model.latent_shapes.items()})[0]
     latent = layout.flatten({name: draws[name] for name in model.latent_shapes}, "initial")
-    return layout.unflatten(np.asarray(latent, model.dtype))
+    return layout.unflatten(known(latent).astype(model.dtype))
 
 
-def _mend(draws: ArrayLike, rng: np.random.Generator) -> np.ndarray:
+def _mend(draws: Float[np.ndarray, "n p"], rng: np.random.Generator) -> Float[np.ndarray, "n p"]:
     """Fill in failed draws, as of a vague prior that underflows, from the good ones of the same coordinate."""
-    columns = np.array(draws, float).reshape(np.shape(draws)[0], -1)
+    columns = np.array(draws, float)
     for column in columns.T:
         good = np.isfinite(column)
-        pool = column[good] if good.sum() >= 10 else rng.uniform(-_IMPROPER_RADIUS, _IMPROPER_RADIUS, len(column))
+        if good.sum() >= _FEWEST_GOOD:
+            pool = column[good]
+        else:
+            pool = rng.uniform(-_IMPROPER_RADIUS, _IMPROPER_RADIUS, len(column))
         column[~good] = rng.choice(pool, (~good).sum())
-    return columns.reshape(np.shape(draws))
+    return columns
 
 
-def _by_site(result: Result, model: Model) -> Result:
+def _mend_traced(draws: Float[Array, "n p"], rng: np.random.Generator) -> Float[Array, "n p"]:
+    """As `_mend`, which takes as many random numbers as draws have failed, but at fixed shapes."""
+    key = jax.random.key(int(rng.integers(2**31)))
+    uniform = jax.random.uniform(key, draws.shape, draws.dtype)
+    good = jnp.isfinite(draws)
+    count = good.sum(0, keepdims=True)
+    good_first = jnp.sort(jnp.where(good, draws, jnp.inf), 0)
+    picks = (uniform * count.astype(draws.dtype)).astype(count.dtype)
+    others = jnp.take_along_axis(good_first, jnp.minimum(picks, count - 1), 0)
+    near_zero = _IMPROPER_RADIUS * (2 * uniform - 1)
+    return jnp.where(good, draws, jnp.where(count >= _FEWEST_GOOD, others, near_zero))
+
+
+def _by_site(result: Result, model: Model, positions: Layout) -> Result:
     """The same result, with the sites as its samples."""
     sites, log_density = result.aux
     layout = layout_of_draws(sites)
-    faulty: Any = 0
-    ends = {
-        name: (-math.pi, math.pi) if name in model.angle_sites else model.ends.get(name, (None, None)) for name in sites
-    }
+
+    def locate(points: Float[AnyArray, "2 q"]) -> Float[Array, "2 p"]:
+        rows = map_rows(lambda position: model.evaluate(position)[1][0], positions.unflatten(points))
+        return layout.flatten(rows)
+
+    pointwise = None if model.traced or is_traced(result) else Pointwise(model.pointwise)
+    result = in_sites(replace(result, aux=None), sites, log_density, _ends(model, layout, list(sites)), locate)
+    return replace(result, _labels=model.labels, _pointwise=pointwise)
+
+
+def _ends(model: Model, layout: Layout, names: list[str]) -> Bounds:
+    """Of each flat site."""
+    ends = {name: model.ends.get(name, (None, None)) for name in names}
+    ends |= {name: (-math.pi, math.pi) for name in names if name in model.angle_sites}
     lower = layout.spread({name: pair[0] for name, pair in ends.items()}, "ends", -math.inf)
     upper = layout.spread({name: pair[1] for name, pair in ends.items()}, "ends", math.inf)
-    circular = layout.spread({name: name in model.angle_sites for name in sites}, "angles") == 1
-    if np.any(np.asarray(result._faults.counts)):
-        positions = result._sources[0].space.layout.unflatten(result._faults.points)
-        faulty = layout.flatten(map_rows(lambda position: model.evaluate(position)[1][0], positions))
-    bounds = Bounds(lower, upper, circular, np.zeros(layout.size))
-    result = in_sites(replace(result, aux=None), sites, log_density, bounds, faulty)
-    return replace(result, _labels=model.labels, _pointwise=Pointwise(model.pointwise))
-
-
-def map_rows(fn: Callable[[PyTree], PyTree], rows: PyTree) -> PyTree:
-    """`jit(vmap(fn))(rows)`, compiled once for all datasets."""
-    return map_program(
-        Program(fn, jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), rows)), rows
-    )
-
-
-@jax.jit
-def map_program(program: Program, rows: PyTree) -> PyTree:
-    return jax.vmap(program)(rows)
+    circular = layout.spread({name: name in model.angle_sites for name in names}, "angles") == 1
+    return Bounds(lower, upper, circular, np.zeros(layout.size))
 
 
 def refuse_point_masses(name: str, kind: str) -> NoReturn:

@@ -2,23 +2,24 @@
 
 import dataclasses
 import functools
-import warnings
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Bool, Float, Int, PRNGKeyArray, PyTree
 
-from .._base.inputs import as_flag, as_key, value_and_aux
+from .._base.arrays import AnyArray, Points, Vector, namespace
+from .._base.devices import is_staged
+from .._base.inputs import as_flag, as_key, is_traced, value_and_aux
 from .._base.modules import replace
 from .._base.program import equations
-from .._mixtures.base import Mixture
-from .._results.result import Result, warn_unless_reliable
-from .._results.summary import host_weights
+from .._results.compare import layout_of_draws
+from .._results.result import Result
 from .._sample.budget import DEFAULT_ESS, Budget
-from .._sample.checkpoint import Converted
-from .._sample.driver import sample
+from .._sample.driver import solve
+from .._sample.limits import read_space
+from .._sample.problem import Problem, split_options
 from .._sample.region import Region
 from .._targets.blackbox import Blackbox, on_host
 from .._targets.density import Density, as_scalar, check_target
@@ -26,11 +27,15 @@ from .._targets.gradient_check import require_true_gradient
 from .._targets.layout import Layout
 from .._targets.space import Space
 from .._targets.worker import Answers, take
-from .._weights.status import MAX_ROUNDING, Status, UnreliableResultWarning
-from .distributions import batched, flat_rows
+from .._weights.estimates import normalised
+from .._weights.status import MAX_ROUNDING, Status
+from .distributions import Batched, flat_rows
+from .options import check_options, is_proposal
 from .priors import Prior, answers_in_jax, read_prior
 from .sites import in_sites
+from .tracing import frozen, known, refuse_under_trace, requiring_jax
 
+_WARM_DRAWS = 1024  # of an earlier result
 _STEP = 1e-6  # of a central difference of the prior's map
 _SLIGHT = 1e-3  # a share of the weight, or of the largest weight
 
@@ -42,6 +47,9 @@ def sample_with_prior(
 
     The search covers the whole prior, and `samples` are the likelihood's own parameters. The run is in float64, and
     the result holds NumPy arrays if JAX's x64 mode is off, unless the likelihood then computes with float32 arrays.
+
+    Under jit, vmap, scan and grad the run has JAX's current precision, and the likelihood and the prior must be JAX
+    code. The parameters of NumPyro distributions, and whatever a transform closes over, may then be traced.
 
     Args:
         key: a JAX key or an integer seed.
@@ -57,45 +65,85 @@ def sample_with_prior(
     if isinstance(args, int):
         raise TypeError(f"args must be a tuple of data; got {args}. The cube's dimensions go by name: dim={args}")
     check_target(log_likelihood, args)
-    if taken := [name for name in ("position", "bounds") if name in options]:
-        raise TypeError(f"{taken[0]} is not an option here, since the prior sets it")
-    periodic, x64 = options.pop("periodic", None), jax.enable_x64.value
+    check_options(options, "sample_with_prior", "prior", ("position", "bounds"))
+    read = functools.partial(read_prior, prior, dim, options.pop("periodic", None))
+    options = {"scale": 1.0} | options
     has_aux = as_flag(options.get("has_aux", False), "has_aux")
+
     with np.errstate(all="ignore"):
-        with jax.enable_x64(True):
-            read = read_prior(prior, dim, periodic)
-            in_jax = not isinstance(log_likelihood, Blackbox) and bool(
-                options.get("gradient") or answers_in_jax(log_likelihood, read.centre(), *args)
-            )
-            wide = x64 or not in_jax or _suits_float64(log_likelihood, read, args, has_aux)
-        with jax.enable_x64(wide), warnings.catch_warnings(action="ignore", category=UnreliableResultWarning):
-            read = read if wide else read_prior(prior, dim, periodic)
-            options = {"scale": 1.0} | options | read.region | {"initial": _start(options.get("initial"), read)}
-            target, args = _target(log_likelihood, read, args, in_jax, options)
-            convert = functools.partial(_by_parameter, prior=read)
-            options["checkpoint"] = Converted(options.get("checkpoint"), convert, read.centre())
-            result = sample(key, target, args=args, **options)
-    result = jax.device_get(result) if wide and not x64 else result
-    warn_unless_reliable(result, "The result")
-    return result
+        traced = is_staged() or is_traced((key, prior, args, options))
+        route = None if traced else _direct_route(log_likelihood, read, args, has_aux, options.get("gradient"))
+        if route is None:
+            traced_prior = read(traced=True)
+            target = _jax_target(log_likelihood, traced_prior, args, has_aux)
+            return _solve(key, target, traced_prior, args, options)
+        with jax.enable_x64(route.float64):
+            target, args = _target(log_likelihood, route.prior, args, route.in_jax, options)
+            result = _solve(key, target, route.prior, args, options)
+    return jax.device_get(result) if route.float64 and not jax.enable_x64.value else result
 
 
-def _traced(fn: Callable, example: PyTree, args: tuple, has_aux: bool) -> Density | None:
+def _solve(key: PRNGKeyArray, target: Callable, prior: Prior, args: tuple, options: dict[str, Any]) -> Result:
+    describing, solving = split_options(options)
+    solving["initial"] = _start(solving.get("initial"), prior)
+    report = functools.partial(_by_parameter, prior=prior)
+    example = None if prior.traced else prior.centre()  # only a checkpoint needs it
+    problem = Problem.of(target, prior.position, args, report=report, example=example, **prior.limits, **describing)
+    return solve(key, problem, **solving)
+
+
+class _Route(NamedTuple):
+    """How a direct call is run."""
+
+    prior: Prior  # read in the run's precision
+    in_jax: bool  # whether the likelihood computes with JAX
+    float64: bool
+
+
+def _direct_route(
+    log_likelihood: Callable, read: Callable[[], Prior], args: tuple, has_aux: bool, gradient: Any
+) -> _Route | None:
+    """None if the prior or the likelihood turns out to close over tracers, as it may under plain grad or vmap."""
+    with jax.enable_x64(True):
+        prior = read()
+        if prior.traced:
+            return None
+        if isinstance(log_likelihood, Blackbox):
+            return _Route(prior, in_jax=False, float64=True)
+        centre = prior.centre()
+        if not (gradient or answers_in_jax(log_likelihood, centre, *args)):
+            return _Route(prior, in_jax=False, float64=True)
+        posterior = _posterior(log_likelihood, prior, has_aux)
+        density = _try_density(posterior, prior.position, args, has_aux)
+        density = density or _try_density(log_likelihood, centre, args, has_aux)
+
+    if jax.enable_x64.value:
+        float64 = True
+    elif density is None:  # it may be JAX code that works only in float32
+        density = _try_density(log_likelihood, centre, args, has_aux)
+        float64 = density is None
+    else:  # only a float32 run looks for the harm of data that have been rounded already
+        float64 = not _uses_float32(density)
+    if is_traced(density):
+        return None
+    return _Route(prior if float64 else read(), in_jax=True, float64=float64)
+
+
+def _density(fn: Callable, example: PyTree, args: tuple, has_aux: bool) -> Density:
+    return Density(fn, args, Space(Layout.of(example)[0]), jax.numpy.result_type(float), has_aux=has_aux)
+
+
+def _try_density(fn: Callable, example: PyTree, args: tuple, has_aux: bool) -> Density | None:
     """None if JAX cannot trace it. A function that is at fault raises again when it is called as a black box."""
     try:
-        return Density(fn, args, Space(Layout.of(example)[0]), jax.numpy.result_type(float), has_aux=has_aux)
+        return _density(fn, example, args, has_aux)
     except Exception:
         return None
 
 
-def _suits_float64(log_likelihood: Callable, prior: Prior, args: tuple, has_aux: bool) -> bool:
-    """Not if its data have been rounded to float32 already: only a float32 run looks for the harm of that."""
-    density = _traced(_posterior(log_likelihood, prior, has_aux), prior.region["position"], args, has_aux)
-    if (density := density or _traced(log_likelihood, centre := prior.centre(), args, has_aux)) is None:
-        with jax.enable_x64(False):
-            return _traced(log_likelihood, centre, args, has_aux) is None
-    kinds = (getattr(value.aval, "dtype", None) for step in equations(density.point.jaxpr) for value in step.invars)
-    return not any(kind == np.float32 for kind in kinds)
+def _uses_float32(density: Density) -> bool:
+    inputs = (value for equation in equations(density.point.jaxpr) for value in equation.invars)
+    return any(getattr(value.aval, "dtype", None) == np.float32 for value in inputs)
 
 
 def _posterior(log_likelihood: Callable, prior: Prior, has_aux: bool) -> Callable:
@@ -109,27 +157,38 @@ def _posterior(log_likelihood: Callable, prior: Prior, has_aux: bool) -> Callabl
     return log_posterior
 
 
+def _jax_target(log_likelihood: Callable, prior: Prior, args: tuple, has_aux: bool) -> Callable:
+    """The log density of a traced call, which has no black box to fall back on."""
+    if isinstance(log_likelihood, Blackbox):
+        refuse_under_trace("log_likelihood is a black box", "Write it with jax.numpy")
+    posterior = _posterior(log_likelihood, prior, has_aux)
+    with requiring_jax("log_likelihood"):
+        _density(posterior, prior.position, args, has_aux)
+    return posterior
+
+
 def _target(fn: Callable, prior: Prior, args: tuple, in_jax: bool, options: dict[str, Any]) -> tuple[Callable, tuple]:
-    """What `sample` is given: one JAX function if it can be, for its gradients, and otherwise a black box."""
-    has_aux, position = bool(options.get("has_aux")), prior.region["position"]
-    if in_jax and _traced(posterior := _posterior(fn, prior, has_aux), position, args, has_aux):
+    """The log density of a direct call and its args: one JAX function if it can be, and otherwise a black box."""
+    has_aux = bool(options.get("has_aux"))
+    posterior = _posterior(fn, prior, has_aux)
+    if in_jax and _try_density(posterior, prior.position, args, has_aux):
         return posterior, args
-    if in_jax and _traced(fn, prior.centre(), args, has_aux):
-        compiled = batched(fn, prior.centre(), args, has_aux)
+    if in_jax and _try_density(fn, prior.centre(), args, has_aux):
+        compiled = Batched(fn, prior.centre(), args, has_aux)
         return _Posterior(lambda rows: compiled(rows) if has_aux else compiled(rows)[0], True, prior=prior), ()
-    box = _Posterior(**vars(fn if isinstance(fn, Blackbox) else Blackbox(fn)), prior=prior)
+
+    likelihood = fn if isinstance(fn, Blackbox) else Blackbox(fn)
+    box = _Posterior(**vars(likelihood), prior=prior)
+    if not box.with_gradient or options.get("gradient") is False or has_aux:
+        return box, args
+    # JAX can carry the black box's own gradient through the prior, if it can trace that.
     posterior = _posterior(lambda parameters: fn(parameters, *args), prior, False)
-    if (
-        box.with_gradient
-        and options.get("gradient") is not False
-        and not has_aux
-        and _traced(posterior, position, (), False)
-    ):
-        region = Region.of(scale=options["scale"], **prior.region)
-        pay = Budget(DEFAULT_ESS, options.get("max_evaluations"), None).pay
-        require_true_gradient(box, on_host(args), region.space, *region.centre_and_width(), pay)
-        return posterior, ()
-    return box, args
+    if not _try_density(posterior, prior.position, (), False):
+        return box, args
+    region = Region.of(prior.position, options["scale"], **prior.limits)
+    pay = Budget(DEFAULT_ESS, options.get("max_evaluations"), None).pay
+    require_true_gradient(box, on_host(args), region.space, *region.centre_and_width(), pay)
+    return posterior, ()
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -141,11 +200,9 @@ class _Posterior(Blackbox):
 
     def evaluate(self, points: PyTree, args: tuple, gradient: bool = False) -> Answers:
         parameters, log_prior = self.prior.many(points)
-        (rows,) = (np.isfinite(log_prior) & ~np.isnan(flat_rows(parameters)).any(1)).nonzero()
-        values, slopes = (
-            np.full(len(log_prior), -np.inf),
-            np.zeros((len(log_prior), flat_rows(points).shape[1] * gradient)),
-        )
+        rows = np.flatnonzero(np.isfinite(log_prior) & ~np.isnan(flat_rows(parameters)).any(1))
+        values = np.full(len(log_prior), -np.inf)
+        slopes = np.zeros((len(log_prior), flat_rows(points).shape[1] if gradient else 0))
         if not len(rows):
             return Answers(values, slopes, [None] * len(values))
         found = super().evaluate(take(parameters, rows), args, gradient)
@@ -155,66 +212,78 @@ class _Posterior(Blackbox):
         aux = dict(zip(rows, found.aux, strict=False))
         return Answers(values, slopes, list(map(aux.get, range(len(values)))))
 
-    def _pulled_back(self, points: PyTree, gradients: np.ndarray) -> np.ndarray:
+    def _pulled_back(self, points: PyTree, gradients: Float[np.ndarray, "n p"]) -> Float[np.ndarray, "n q"]:
         """By differences of the prior's map alone, which cost no evaluation of the likelihood."""
-        region = Region.of(scale=1.0, **self.prior.region)
-        space, flat = region.space, flat_rows(points)
-        room = (
-            1
-            if space.bounds is None
-            else np.minimum(np.minimum(flat - space.bounds.lower, space.bounds.upper - flat), 1)
-        )
+        layout, start = Layout.of(self.prior.position)
+        bounds = read_space(layout, start, **self.prior.limits).bounds
+        flat = flat_rows(points)
+        room = np.ones(flat.shape)
+        if bounds is not None:
+            room = np.minimum(np.minimum(flat - bounds.lower, bounds.upper - flat), 1)
 
-        def slope(move: np.ndarray) -> np.ndarray:
-            (ahead, up), (behind, down) = (
-                self.prior.many(space.layout.unflatten(flat + sign * move)) for sign in (1, -1)
-            )
+        def slope(move: Float[np.ndarray, "n q"]) -> Vector:
+            ahead, up = self.prior.many(layout.unflatten(flat + move))
+            behind, down = self.prior.many(layout.unflatten(flat - move))
             change = np.vecdot(gradients, flat_rows(ahead) - flat_rows(behind)) + up - down
             return change / ((flat + move) - (flat - move)).sum(1)
 
-        return np.column_stack(
-            [slope(np.broadcast_to(_STEP * room * unit, flat.shape)) for unit in np.eye(flat.shape[1])]
-        )
+        return np.column_stack([slope(_STEP * room * unit) for unit in np.eye(flat.shape[1])])
 
 
 def _start(initial: Any, prior: Prior) -> Any:
-    if initial is None or isinstance(initial, Mixture):
+    """`initial` in the sampler's coordinates."""
+    if initial is None or is_proposal(initial):
         return initial
     if not isinstance(initial, Result):
-        return prior.coordinates_of(initial)
-    # A transform cannot be undone, but the mixture already lies in the cube's coordinates.
-    return (
-        prior.coordinates_of(initial.resample(0, 1024))
-        if isinstance(prior.region["position"], dict)
-        else initial.mixture
-    )
+        return frozen(prior.coordinates_of(initial))
+    if not isinstance(prior.position, dict):
+        return initial.mixture  # a transform cannot be undone, but the mixture already lies in the cube's coordinates
+    if is_traced(initial):
+        draws = frozen(initial).resample(0, _WARM_DRAWS)
+    else:
+        with jax.ensure_compile_time_eval():  # it may be in float64, which a traced program must not meet
+            draws = initial.resample(0, _WARM_DRAWS)
+    return frozen(prior.coordinates_of(draws))
 
 
+@np.errstate(all="ignore")
 def _by_parameter(result: Result, prior: Prior) -> Result:
-    points, faults = jax.device_get((result.samples, result._faults.points))
+    """The same result, with the likelihood's parameters as its samples."""
+    points = jax.tree.map(known, result.samples)
     parameters, log_prior = prior.many(points)
-    log_density = np.asarray(result.log_density) - log_prior + prior.log_prob(parameters)
-    faulty = (
-        flat_rows(prior.many(result._sources[0].space.layout.unflatten(faults))[0])
-        if result._faults.counts.any()
-        else 0
-    )
-    if result.ess > 0:
-        alive, weights = host_weights(result.log_weights, "check")
-        x = flat_rows(parameters)[alive].astype(result.log_weights.dtype)
-        findings = {
-            Status.COARSE_PRECISION: _are_blurred(x, weights),
-            Status.UNRESOLVED_BOUND: weights @ prior.out_of_reach(points)[alive] > _SLIGHT,
-        }
-        failed = {int(result.status), *(code for code, found in findings.items() if found)} - {Status.OK}
-        result = replace(result, status=jax.device_put(np.int32(min(failed, default=Status.OK))))
-    return in_sites(result, jax.device_put(parameters), log_density, prior.ends(parameters), faulty)
+    log_density = known(result.log_density) - log_prior + prior.log_prob(parameters)
+
+    def locate(faulty: Float[AnyArray, "2 q"]) -> Float[AnyArray, "2 p"]:
+        layout = layout_of_draws(points)
+        return flat_rows(prior.many(layout.unflatten(faulty))[0])
+
+    log_weights = known(frozen(result.log_weights))
+    weights = normalised(log_weights.astype(float))  # NaN if none is positive, and then nothing is found
+    x = flat_rows(frozen(parameters)).astype(log_weights.dtype)
+    beyond = prior.out_of_reach(points)
+    unreached = namespace(weights, beyond).where(beyond, weights, 0).sum()
+    status = known(result.status)
+    status = _with_finding(status, Status.COARSE_PRECISION, _are_blurred(x, weights))
+    status = _with_finding(status, Status.UNRESOLVED_BOUND, unreached > _SLIGHT)
+
+    result = replace(result, status=jax.device_put(status))
+    return in_sites(result, jax.device_put(parameters), log_density, prior.ends(parameters), locate)
 
 
-def _are_blurred(x: np.ndarray, weights: np.ndarray) -> bool:
+def _with_finding(status: Int[AnyArray, ""], code: Status, found: Bool[AnyArray, ""]) -> Int[AnyArray, ""]:
+    """Of two failures the lower code stands, since causes come before their symptoms."""
+    comes_first = (status == Status.OK.value) | (status > code.value)
+    return namespace(status, found).where(found & comes_first, np.int32(code), status)
+
+
+def _are_blurred(x: Points, weights: Vector) -> Bool[AnyArray, ""]:
     """Whether a parameter varies over only a few floating-point numbers, though its coordinate does not."""
-    typical = x[weights > _SLIGHT * weights.max()]
-    spread = (typical - typical[0]).astype(float).std(0)
-    return bool(
-        np.any((spread > 0) & ((np.finfo(x.dtype).eps * typical[0].astype(float)) ** 2 > MAX_ROUNDING * spread**2))
-    )
+    xp = namespace(x, weights)
+    typical = (weights > _SLIGHT * weights.max())[:, None]
+    count = typical.sum().astype(float)
+    first = xp.asarray(x)[typical.argmax()][None]
+    # Relative to one draw, so that squares neither underflow nor overflow in float32.
+    offsets = xp.where(typical, (x - first).astype(float) / abs(first).astype(float), 0)
+    mean = offsets.sum(0, keepdims=True) / count
+    variance = xp.where(typical, (offsets - mean) ** 2, 0).sum(0) / count
+    return xp.any((variance > 0) & (float(np.finfo(x.dtype).eps) ** 2 > MAX_ROUNDING * variance))

@@ -12,6 +12,7 @@ import numpy as np
 from jax.interpreters import partial_eval
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._base.devices import is_staged
 from .._base.inputs import is_traced
 from .._base.optional import require
 from .._base.program import Program, equations
@@ -19,7 +20,7 @@ from .._mixtures.base import Mixture, check_mixture
 from .._mixtures.bernoulli import BernoulliMixture
 from .._results.records import Labels
 from .._results.result import Result
-from .model import Model, Sites, map_program, map_rows, refuse_point_masses, sample_model
+from .model import Model, Sites, check_model_options, refuse_point_masses, sample_model
 from .numpyro_sites import (
     dims_of,
     innermost,
@@ -30,6 +31,7 @@ from .numpyro_sites import (
     transform_to,
     without_partial_mask,
 )
+from .tracing import known, map_program, map_rows
 
 
 def sample_numpyro(
@@ -40,6 +42,8 @@ def sample_numpyro(
     `samples` is a dict of the latent and deterministic sites, constrained. Discrete latent sites of finite support are
     summed out, which needs funsor; others are refused. New data of the same shapes does not compile again.
 
+    It works under jit, vmap, scan and grad. The model's arguments, and whatever it closes over, may be traced.
+
     Args:
         key: a JAX key or an integer seed.
         model: called as `model(*model_args, **model_kwargs)`.
@@ -49,27 +53,40 @@ def sample_numpyro(
     require("numpyro", "numpyro", "sample_numpyro")
     if not callable(model):
         raise TypeError(f"model must be a NumPyro model, which is a function; got {type(model).__name__}")
+    check_model_options(options, "sample_numpyro")
     return sample_model(key, _NumPyroModel(model, model_args, dict(model_kwargs or {})), options)
 
 
 class _NumPyroModel(Model):
     def __init__(self, model: Callable, args: tuple, kwargs: dict[str, Any]):
-        self._model, self._args, self._kwargs = model, args, kwargs
+        self._model = model
+        self._args = args
+        self._kwargs = kwargs
         self.dtype = jnp.result_type(float)
-        self.latent_shapes, self.angles, self.ends, self.labels = {}, set(), {}, Labels({}, {}, {})
+        self.latent_shapes = {}
+        self.ends = {}  # None for an end that is computed or traced, and so has no value while the model is inspected
+        self._dims: dict[str, tuple[str | None, ...]] = {}
+        self._observed: Sites = {}  # None likewise
         self._deterministic: list[str] = []
         self._discrete: list[str] = []
         self._masked: list[str] = []
         self._unused: Sites = {}
         self._plate_depth = 0
+
         latent = jax.eval_shape(lambda key: self._inspect(self._trace(key, {})), jax.random.key(0))
         if self._discrete:
             self._check_enumeration()
             self._drop_sites_that_are_summed_out(latent)
-        self._refuse_random_numbers()
+        log_joint = self._fixed_log_joint()
         if self._masked:
             self._unused = self._find_unused()
-        self._remember_observations({name: latent[name] for name in self.latent_shapes})
+
+        self.traced = is_staged() or is_traced(log_joint)
+        if self.traced:
+            self.ends |= self._traced_ends(latent)
+        else:
+            self._observations = self._log_likelihoods({name: latent[name] for name in self.latent_shapes})
+        self.labels = Labels(self._dims, {}, self._observed | self._computed_data())
 
     def evaluate(self, position: Sites) -> tuple[Float[Array, ""], tuple[Sites, Float[Array, ""]]]:
         # NumPyro adds Jacobians as sites, which the model's `scale`, `mask` and `scope` would then alter.
@@ -85,36 +102,60 @@ class _NumPyroModel(Model):
         return value, (sites, log_density)
 
     def pointwise(self, draws: Sites) -> Sites:
-        if not self.labels.observed:
+        if not self._observed:
             raise ValueError("log_likelihood=True needs a model with an observed site; got one with none")
         if isinstance(self._observations, Exception):
             raise self._observations
         return map_program(self._observations, {name: draws[name] for name in self.latent_shapes})
 
-    def _remember_observations(self, latent: Sites) -> None:
+    def _log_likelihoods(self, latent: Sites) -> Program | ValueError:
         """Traced now, since the data may be edited before they are asked for."""
-        observed = self.labels.observed
 
         def log_likelihoods(sites: Sites) -> Sites:
             trace = self._trace(jax.random.key(0), sites)
             if self._discrete:
-                return summed_out(
-                    self._log_joint(self._position(trace), jax.random.key(0))[1], observed, self._discrete
-                )
-            return {name: trace[name]["fn"].log_prob(trace[name]["value"]) for name in observed}
+                enumerated = self._log_joint(self._position(trace), jax.random.key(0))[1]
+                return summed_out(enumerated, self._observed, self._discrete)
+            return {name: trace[name]["fn"].log_prob(trace[name]["value"]) for name in self._observed}
 
-        def values() -> Sites:
-            trace = self._trace(jax.random.key(0), {})
-            return {name: trace[name]["value"] for name in computed}
-
-        self._observations: Any
         try:
-            self._observations = Program(log_likelihoods, latent)
+            return Program(log_likelihoods, latent)
         except ValueError as error:  # which must not stop the sampling
-            self._observations = error.with_traceback(None)
-        if computed := [name for name, value in observed.items() if value is None]:
-            rows = map_rows(lambda _: values(), np.zeros(1, self.dtype))
-            observed.update({name: np.asarray(row)[0] for name, row in rows.items()})
+            return error.with_traceback(None)
+
+    def _computed_data(self) -> Sites:
+        """The observed values that the inspection could not read."""
+        names = [name for name, value in self._observed.items() if value is None]
+        if not names:
+            return {}
+
+        def values(_: Array) -> Sites:
+            trace = self._trace(jax.random.key(0), {})
+            return {name: trace[name]["value"] for name in names}
+
+        rows = map_rows(values, np.zeros(1, self.dtype))
+        return {name: known(row)[0] for name, row in rows.items()}
+
+    def _traced_ends(self, latent: Sites) -> dict[str, tuple]:
+        """The ends of supports that come from traced arguments. One that moves with a latent site stays None."""
+        unread = [(name, side) for name, pair in self.ends.items() for side in (0, 1) if pair[side] is None]
+        if not unread:
+            return {}
+
+        def ends_at(sites: Sites) -> list[Array]:
+            trace = self._trace(jax.random.key(0), sites)
+            return [support_ends(trace[name]["fn"].support, self.latent_shapes[name])[side] for name, side in unread]
+
+        jaxpr = jax.make_jaxpr(ends_at)(latent).jaxpr
+        moving = [any(_inputs_used(jaxpr, [one == other for other in unread])) for one in unread]
+        if all(moving):
+            return {}
+        anywhere = {name: np.zeros((1, *leaf.shape), leaf.dtype) for name, leaf in latent.items()}
+        ends = {name: list(self.ends[name]) for name, _ in unread}
+        for (name, side), rows, moves in zip(unread, map_rows(ends_at, anywhere), moving, strict=True):
+            if not moves:
+                ends[name][side] = known(rows)[0]
+        return {name: tuple(pair) for name, pair in ends.items()}
 
     def _log_joint(
         self, position: Sites, key: PRNGKeyArray, params: Sites | None = None
@@ -128,10 +169,11 @@ class _NumPyroModel(Model):
                 site["fn"] = without_partial_mask(site["fn"])
             if site["type"] != "sample" or site["name"] not in position:
                 return (params or {}).get(site["name"])
-            u, step = position[site["name"]], site["infer"].get("_scan_current_index")
-            return transform_to(site["fn"].support)(
-                u if step is None or len(site["fn"].shape()) == len(self.latent_shapes[site["name"]]) else u[step]
-            )
+            u = position[site["name"]]
+            step = site["infer"].get("_scan_current_index")
+            if step is not None and len(site["fn"].shape()) != len(self.latent_shapes[site["name"]]):
+                u = u[step]
+            return transform_to(site["fn"].support)(u)
 
         model = handlers.substitute(handlers.seed(self._model, key), substitute_fn=constrain)
         if self._discrete:
@@ -141,20 +183,24 @@ class _NumPyroModel(Model):
         recorded = handlers.trace(model)  # funsor's own trace leaves out the deterministic sites
         return jnp.asarray(log_density(recorded, self._args, self._kwargs, {})[0]), recorded.trace
 
-    def _refuse_random_numbers(self) -> None:
+    def _fixed_log_joint(self) -> Program:
+        """The log density at a draw of the prior. A model that draws random numbers itself is refused."""
+
         def log_joint(key: PRNGKeyArray) -> Array:
             trace = self._trace(jax.random.key(0), {})
             params = {name: site["value"] for name, site in trace.items() if site["type"] == "param"}
             return self._log_joint(self._position(trace), key, params)[0]
 
         # Numbers from NumPy's generator show as a difference between two traces.
-        first, second = (Program(log_joint, jax.random.key(0)) for _ in range(2))
+        first = Program(log_joint, jax.random.key(0))
+        second = Program(log_joint, jax.random.key(0))
         calls_host = any("callback" in equation.primitive.name for equation in equations(first.jaxpr))
         if _inputs_used(first.jaxpr, [True])[-1] or not (calls_host or first.equals(second)):
             raise ValueError(
                 "model must have a fixed log density, for the evidence to be right; got one that draws random numbers "
                 "itself, as a minibatch or dropout does. Use all the data, and draw latent variables by numpyro.sample"
             )
+        return first
 
     def _find_unused(self) -> Sites:
         """The latent entries that are masked and on which nothing depends, as `obs_mask` leaves beside each datum."""
@@ -173,7 +219,7 @@ class _NumPyroModel(Model):
         shapes = jax.eval_shape(lambda: self._position(self._trace(jax.random.key(0), {})))
         rng = np.random.default_rng(0)
         points = {name: rng.uniform(-2, 2, (4, *leaf.shape)).astype(self.dtype) for name, leaf in shapes.items()}
-        return {name: np.all(np.asarray(rows), 0) for name, rows in map_rows(unused, points).items()}
+        return {name: known(rows).all(0) for name, rows in map_rows(unused, points).items()}
 
     def draw_prior(self, key: PRNGKeyArray, n: int) -> Sites:
         return map_rows(lambda key: self._position(self._trace(key, {})), jax.random.split(key, n))
@@ -195,8 +241,6 @@ class _NumPyroModel(Model):
 
     def _inspect(self, trace: dict[str, Any]) -> Sites:
         """Sort the sites by kind, and return the latent values."""
-        from numpyro.distributions import Delta
-
         for name, site in trace.items():
             if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
                 raise ValueError(
@@ -205,34 +249,42 @@ class _NumPyroModel(Model):
             if site["type"] == "deterministic" and jax.tree_util.all_leaves([site["value"]]):
                 self._deterministic.append(name)
             if site["type"] == "sample" or name in self._deterministic:
-                self.labels.dims[name] = dims_of(site)
+                self._dims[name] = dims_of(site)
             if site["type"] != "sample":
                 continue
             self._plate_depth = max([self._plate_depth, *(-frame.dim for frame in site["cond_indep_stack"])])
-            if site["is_observed"]:
-                if type(innermost(site["fn"])).__name__ != "Unit":  # a factor
-                    self.labels.observed[name] = None if is_traced(site["value"]) else np.array(site["value"])  # type: ignore[assignment]
-                continue
-            if isinstance(site["fn"], Delta):
-                raise ValueError(f"the latent site {name!r} is a Delta, with no density. Use numpyro.deterministic")
-            if not site["fn"].support.is_discrete:
-                self.latent_shapes[name] = jnp.shape(site["value"])
-                self.ends[name] = support_ends(site["fn"].support, jnp.shape(site["value"]))
-                self._masked += [name] * (mask_of(site["fn"]) is not True)
-                if kind := point_masses(site["fn"]):
-                    refuse_point_masses(name, kind)
-            elif site["fn"].has_enumerate_support:
-                self._discrete.append(name)
-            else:
-                raise ValueError(
-                    f"the discrete latent site {name!r} cannot be summed out, since its {type(site['fn']).__name__} "
-                    "distribution cannot be enumerated. Observe it, or marginalise it in the model"
-                )
+            if not site["is_observed"]:
+                self._inspect_latent(name, site)
+            elif type(innermost(site["fn"])).__name__ != "Unit":  # which is a factor
+                self._observed[name] = None if is_traced(site["value"]) else np.array(site["value"])
         # CircularReparam leaves an angle that is flat and unbounded, and whose density repeats for ever.
-        self.angles = {f"{name}_unwrapped" for name in self._deterministic} & set(self.latent_shapes)
-        self.angles = {name for name in self.angles if type(trace[name]["fn"]).__name__ == "ImproperUniform"}
+        unwrapped = {f"{name}_unwrapped" for name in self._deterministic} & set(self.latent_shapes)
+        self.angles = {name for name in unwrapped if type(trace[name]["fn"]).__name__ == "ImproperUniform"}
         self.angle_sites = self.angles | {name.removesuffix("_unwrapped") for name in self.angles}
         return {name: trace[name]["value"] for name in [*self.latent_shapes, *self._discrete]}
+
+    def _inspect_latent(self, name: str, site: dict[str, Any]) -> None:
+        from numpyro.distributions import Delta
+
+        distribution = site["fn"]
+        if isinstance(distribution, Delta):
+            raise ValueError(f"the latent site {name!r} is a Delta, with no density. Use numpyro.deterministic")
+        if distribution.support.is_discrete:
+            if not distribution.has_enumerate_support:
+                raise ValueError(
+                    f"the discrete latent site {name!r} cannot be summed out, since its {type(distribution).__name__} "
+                    "distribution cannot be enumerated. Observe it, or marginalise it in the model"
+                )
+            self._discrete.append(name)
+            return
+        kind = point_masses(distribution)
+        if kind:
+            refuse_point_masses(name, kind)
+        self.latent_shapes[name] = jnp.shape(site["value"])
+        ends = support_ends(distribution.support, self.latent_shapes[name])
+        self.ends[name] = tuple(None if is_traced(end) else end for end in ends)
+        if mask_of(distribution) is not True:
+            self._masked.append(name)
 
     def _drop_sites_that_are_summed_out(self, latent: Sites) -> None:
         """A deterministic site that depends on a discrete one has no single value at a position."""
@@ -241,8 +293,10 @@ class _NumPyroModel(Model):
             trace = self._trace(jax.random.key(0), discrete | continuous)
             return {name: jnp.asarray(trace[name]["value"]) for name in self._deterministic}
 
-        parts = ({name: latent[name] for name in names} for names in (self._discrete, self.latent_shapes))
-        jaxpr, names = jax.make_jaxpr(deterministic)(*parts).jaxpr, sorted(self._deterministic)
+        discrete = {name: latent[name] for name in self._discrete}
+        continuous = {name: latent[name] for name in self.latent_shapes}
+        jaxpr = jax.make_jaxpr(deterministic)(discrete, continuous).jaxpr
+        names = sorted(self._deterministic)
         used = {name: _inputs_used(jaxpr, [name == other for other in names]) for name in names}
         self._deterministic = [name for name in self._deterministic if not any(used[name][: len(self._discrete)])]
 

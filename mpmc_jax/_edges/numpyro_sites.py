@@ -7,10 +7,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
-from .._base.inputs import is_traced
+from .._base.arrays import AnyArray, namespace
+from .tracing import known
+
+_WRAPPERS = ("MaskedDistribution", "ExpandedDistribution", "Independent")
 
 
 def _elementwise(support: Any) -> Any:
@@ -28,27 +30,30 @@ def transform_to(support: Any) -> Any:
     return biject_to(_elementwise(support))
 
 
-def support_ends(support: Any, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """Infinite where there is none, or where it moves with another site."""
+def support_ends(support: Any, shape: tuple[int, ...]) -> tuple[Float[AnyArray, "*shape"], Float[AnyArray, "*shape"]]:
+    """Infinite where there is none. NumPy's, unless they are traced."""
+
+    def spread(end: Any, missing: float) -> Float[AnyArray, "*shape"]:
+        end = known(missing if end is None else end)
+        return namespace(end).broadcast_to(end.astype(float), shape)
+
     support = _elementwise(support)
-    ends = getattr(support, "lower_bound", None), getattr(support, "upper_bound", None)
-    ends = (0, 1) if type(support).__name__ == "_Simplex" else ends
-    lower, upper = (
-        np.broadcast_to(np.asarray(far if end is None or is_traced(end) else end, float), shape)
-        for end, far in zip(ends, (-math.inf, math.inf), strict=True)
-    )
+    if type(support).__name__ == "_Simplex":
+        return spread(0, -math.inf), spread(1, math.inf)
+    lower = spread(getattr(support, "lower_bound", None), -math.inf)
+    upper = spread(getattr(support, "upper_bound", None), math.inf)
     return lower, upper
 
 
 def innermost(distribution: Any) -> Any:
-    wrapped = type(distribution).__name__ in ("MaskedDistribution", "ExpandedDistribution", "Independent")
+    wrapped = type(distribution).__name__ in _WRAPPERS
     return innermost(distribution.base_dist) if wrapped else distribution
 
 
 def mask_of(distribution: Any) -> Any:
     """Which entries of a value count, or True if there is no mask."""
     kind = type(distribution).__name__
-    if kind not in ("MaskedDistribution", "ExpandedDistribution", "Independent"):
+    if kind not in _WRAPPERS:
         return True
     inner = mask_of(distribution.base_dist)
     if kind != "MaskedDistribution":
@@ -68,7 +73,8 @@ def point_masses(distribution: Any) -> str | None:
     """The kind of distribution, within this one, that has atoms."""
     from numpyro.distributions import Distribution
 
-    if re.search("Delta|Censored|Hurdle|ZeroInflated", kind := type(distribution).__name__):
+    kind = type(distribution).__name__
+    if re.search("Delta|Censored|Hurdle|ZeroInflated", kind):
         return kind
     parts = jax.tree.leaves(vars(distribution), is_leaf=lambda node: isinstance(node, Distribution))
     return next(filter(None, (point_masses(part) for part in parts if isinstance(part, Distribution))), None)
@@ -76,7 +82,8 @@ def point_masses(distribution: Any) -> str | None:
 
 def dims_of(site: dict[str, Any]) -> tuple[str | None, ...]:
     """The plate of each axis, and ArviZ's `event_dims`. A deterministic site does not say where its batch axes end."""
-    shape, plates = jnp.shape(site["value"]), site.get("cond_indep_stack", ())
+    shape = jnp.shape(site["value"])
+    plates = site.get("cond_indep_stack", ())
     names: list[str | None] = [None] * len(shape)
     for event_dim in [site["fn"].event_dim] if "fn" in site else range(len(shape)):
         axes = {len(shape) - event_dim + plate.dim: plate for plate in plates}

@@ -9,10 +9,13 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._base.devices import is_staged
+from .._base.inputs import is_traced
 from .._base.optional import require
 from .._results.records import Labels
 from .._results.result import Result, with_model_of
-from .model import Model, Sites, map_rows, refuse_point_masses, sample_model
+from .model import Model, Sites, check_model_options, refuse_point_masses, sample_model
+from .tracing import map_rows, refuse_under_trace
 
 
 def sample_pymc(key: Any, model: Any = None, **options: Any) -> Result:
@@ -20,6 +23,7 @@ def sample_pymc(key: Any, model: Any = None, **options: Any) -> Result:
 
     `samples` is a dict of the free variables, constrained, and the deterministics. Discrete free variables are refused.
     The run has the model's precision, normally float64; if JAX's x64 mode is off, the result holds NumPy arrays.
+    It cannot be called under jit, vmap, scan or grad.
 
     Args:
         key: a JAX key or an integer seed.
@@ -27,6 +31,12 @@ def sample_pymc(key: Any, model: Any = None, **options: Any) -> Result:
         **options: the options of `sample`. `initial` may be an earlier result, or draws by variable name, such as
             the `posterior` group of a trace.
     """
+    if is_staged() or is_traced((key, options)):
+        refuse_under_trace(
+            "sample_pymc draws from the model's prior on the host",
+            "Call it in a Python loop, or write the model for sample_numpyro or sample",
+        )
+    check_model_options(options, "sample_pymc")
     pymc = require("pymc", "pymc", "sample_pymc")
     model = pymc.modelcontext(model)
     if not isinstance(model, pymc.Model):
@@ -36,7 +46,9 @@ def sample_pymc(key: Any, model: Any = None, **options: Any) -> Result:
 
     with jax.enable_x64(x64 or pytensor.config.floatX == "float64"):
         result = sample_model(key, _PyMCModel(model), options)
-    return result if x64 or result.log_weights.dtype == np.float32 else with_model_of(result, jax.device_get(result))
+    if x64 or result.log_weights.dtype == np.float32:
+        return result
+    return with_model_of(result, jax.device_get(result))
 
 
 def _import_backend() -> bool:
@@ -53,15 +65,18 @@ class _PyMCModel(Model):
         import pytensor
         from pymc.logprob.transforms import CircularTransform
 
-        if discrete := [model.values_to_rvs[value].name for value in model.discrete_value_vars]:
+        discrete = [model.values_to_rvs[value].name for value in model.discrete_value_vars]
+        if discrete:
             raise ValueError(
                 f"model must have only continuous free variables; got the discrete {', '.join(map(repr, discrete))}. "
                 "Sum them out, with pymc.Mixture or pymc_extras.marginalize"
             )
         for rv in model.free_RVs:
-            if kind := _point_masses(rv, set(model.basic_RVs)):
+            kind = _point_masses(rv, set(model.basic_RVs))
+            if kind:
                 refuse_point_masses(rv.name, kind)
-        self._model, self.dtype = model, np.dtype(pytensor.config.floatX)
+        self._model = model
+        self.dtype = np.dtype(pytensor.config.floatX)
         self._names = [model.rvs_to_values[rv].name for rv in model.free_RVs]
         self._transforms = [model.rvs_to_transforms[rv] for rv in model.free_RVs]
         pairs = zip(self._names, self._transforms, strict=True)
@@ -73,10 +88,12 @@ class _PyMCModel(Model):
         reported = model.free_RVs + model.deterministics
         self._site_names = [variable.name for variable in reported]
         outputs = [model.logp(), model.logp(jacobian=False), *model.replace_rvs_by_values(reported)]
-        self._free, self._observed = list(model.free_RVs), list(model.observed_RVs)
+        self._free = list(model.free_RVs)
+        self._observed = list(model.observed_RVs)
         self._data = _present_data([*outputs, *self._free, *self._observed])  # they may be replaced, as for predictions
         self._function = _to_jax([model.rvs_to_values[rv] for rv in self._free], outputs, self._data)
-        self.labels, self.ends = _labels_of(model), {rv.name: _ends_of(model, rv) for rv in self._free}
+        self.labels = _labels_of(model)
+        self.ends = {rv.name: _ends_of(model, rv) for rv in self._free}
 
     def evaluate(self, position: Sites) -> tuple[Float[Array, ""], tuple[Sites, Float[Array, ""]]]:
         value, log_density, *sites = self._function(*(position[name] for name in self._names))
@@ -99,9 +116,11 @@ class _PyMCModel(Model):
             if draw is None:
                 proper: list = []
                 for rv in self._model.free_RVs:
-                    proper += [rv] * (self._prior_function([*proper, rv]) is not None)
+                    if self._prior_function([*proper, rv]) is not None:
+                        proper.append(rv)
                 draw = self._prior_function(proper, required=True)
-            points = [draw(seed) for seed in np.asarray(jax.random.bits(key, (n,), np.uint32)).tolist()]
+            seeds = np.asarray(jax.random.bits(key, (n,), np.uint32)).tolist()
+            points = [draw(seed) for seed in seeds]
         return {name: np.stack([list(point.values())[i] for point in points]) for i, name in enumerate(self._names)}
 
     def unconstrain(self, draws: Sites) -> Sites:
@@ -144,7 +163,8 @@ def _point_masses(variable: Any, named: set) -> str | None:
     from pytensor.tensor.random.op import RandomVariable
 
     op: Any = variable.owner.op if variable.owner else None
-    if found := re.search("Censored|DiracDelta|Hurdle", type(op).__name__):
+    found = re.search("Censored|DiracDelta|Hurdle", type(op).__name__)
+    if found:
         return found[0]
     if isinstance(op, RandomVariable) or not hasattr(op, "inner_outputs"):
         return None
@@ -152,7 +172,10 @@ def _point_masses(variable: Any, named: set) -> str | None:
         for inner in ancestors(op.inner_outputs):
             scalar = type(getattr(inner.owner and inner.owner.op, "scalar_op", None)).__name__
             drawn = any(one.owner and isinstance(one.owner.op, RandomVariable) for one in ancestors([inner]))
-            if drawn and (kind := "clipped" if scalar == "Clip" else _point_masses(inner, named)):
+            if not drawn:
+                continue
+            kind = "clipped" if scalar == "Clip" else _point_masses(inner, named)
+            if kind:
                 return kind
     parts = (_point_masses(part, named) for part in variable.owner.inputs if part not in named)
     return next(filter(None, parts), None)
@@ -169,7 +192,8 @@ def _labels_of(model: Any) -> Labels:
     }
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # of data that are computed
         observed = {name: np.array(values) for name, values in find_observations(model).items()}
-    return Labels({name: tuple(dims) for name, dims in model.named_vars_to_dims.items()}, coords, observed)
+    dims = {name: tuple(axes) for name, axes in model.named_vars_to_dims.items()}
+    return Labels(dims, coords, observed)
 
 
 def _ends_of(model: Any, rv: Any) -> tuple:
@@ -178,7 +202,8 @@ def _ends_of(model: Any, rv: Any) -> tuple:
     if hasattr(transform, "args_fn"):
         ends = [_constant(end) for end in transform.args_fn(*rv.owner.inputs)]
         return ends[0], ends[1]
-    return {"log": (0, None), "logodds": (0, 1), "simplex": (0, 1)}.get(getattr(transform, "name", ""), (None, None))
+    by_name = {"log": (0, None), "logodds": (0, 1), "simplex": (0, 1)}
+    return by_name.get(getattr(transform, "name", ""), (None, None))
 
 
 def _constant(variable: Any) -> np.ndarray | None:
