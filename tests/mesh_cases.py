@@ -10,6 +10,7 @@ import pickle
 import re
 import sys
 from pathlib import Path
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxlib import _jax
 
 import mpmc_jax as mpmc
+from mpmc_jax._base import devices
 
 P, D = 3, 2
 CENTRE = np.array([0.5, 1.0, -0.5])
@@ -78,11 +80,12 @@ def digest(result):
 
 
 def sample(centre, mesh):
-    result = mpmc.sample(0, normal, np.zeros(P), (centre,), target_ess=1000, gradient=False, mesh=mesh, progress=False)
+    with mock.patch.object(devices, "_call", wraps=devices._call) as calls:  # through which every program runs
+        result = mpmc.sample(0, normal, np.zeros(P), (centre,), target_ess=1000, gradient=False, mesh=mesh)
     mean, error = map(np.asarray, result.expectation())
     log_z_error = float(result.log_evidence) - P / 2 * math.log(2 * math.pi)
     scores = [log_z_error / float(result.log_evidence_se), *(mean - CENTRE) / error]
-    return {"scores": scores, "reliable": bool(result.reliable), "evaluations": int(result.num_evaluations)}
+    return {"scores": scores, "reliable": bool(result.reliable), "calls": calls.call_count}
 
 
 def compiled_step(mesh, **options):

@@ -19,6 +19,9 @@ AnyArray: TypeAlias = Any  # NumPy's or JAX's
 Scalar: TypeAlias = Float[AnyArray, ""]
 Vector: TypeAlias = Float[AnyArray, "n"]
 Points: TypeAlias = Float[AnyArray, "n p"]
+Count: TypeAlias = Int[AnyArray, ""]  # or a Python integer
+Flag: TypeAlias = Bool[AnyArray, ""]
+Mask: TypeAlias = Bool[AnyArray, "n"]
 
 
 def namespace(*arrays: Any) -> Any:

@@ -6,7 +6,7 @@ spelled out here because JAX's CPU version is a loop that cannot fuse with its n
 
 import functools
 import math
-from typing import Any
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
@@ -20,6 +20,8 @@ from .modules import Module
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 LABEL, RADIUS, ANGLE, UNIFORM, KEYS = (np.uint32(stream << 28) for stream in range(1, 6))
+
+Seed: TypeAlias = UInt32[AnyArray, "2"]
 
 
 def threefry(
@@ -54,6 +56,22 @@ def split(key: PRNGKeyArray, count: int) -> PRNGKeyArray:
     return jax.random.wrap_key_data(jnp.stack(words, -1), impl="threefry2x32")
 
 
+def seed_of(key: PRNGKeyArray | Seed) -> Seed:
+    """Two words that stand for a key of any kind."""
+    if not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        return key
+    if jax.random.key_impl(key) == "threefry2x32":
+        return jax.random.key_data(key)
+    return jax.random.bits(key, (2,), jnp.uint32)
+
+
+def fold_in(seed: Seed, number: Any) -> Seed:
+    """An independent seed for each number. No draw has the column that it uses."""
+    xp = namespace(seed, number)
+    counter = xp.asarray(number).astype(np.uint32).reshape(1)
+    return xp.concatenate((threefry if xp is np else _traced_threefry)(seed, counter, np.zeros(1, np.uint32)))
+
+
 class Noise(Module):
     """The randomness of n draws, as handed to `Mixture.component_sample`.
 
@@ -66,10 +84,14 @@ class Noise(Module):
     _dtype: Any = eqx.field(static=True)
 
     def __init__(self, key: PRNGKeyArray | UInt32[AnyArray, "2"], index: UInt32[AnyArray, "n"], dtype: Any):
-        if jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
-            threefry_key = jax.random.key_impl(key) == "threefry2x32"
-            key = jax.random.key_data(key) if threefry_key else jax.random.bits(key, (2,), jnp.uint32)
-        self._key, self._index, self._dtype = key, index, dtype
+        self._key = seed_of(key)
+        self._index = index
+        self._dtype = dtype
+
+    @classmethod
+    def of(cls, seed: Seed, n: int, dtype: Any) -> "Noise":
+        """For draws 0 to n − 1."""
+        return cls(seed, namespace(seed).arange(n, dtype=np.uint32), dtype)
 
     def keys(self) -> PRNGKeyArray:
         """One JAX key for each draw."""

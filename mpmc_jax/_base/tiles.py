@@ -56,7 +56,8 @@ def sweep(
     With a `part`, which takes no `rows`, only that share is visited: `joined` puts the shares together.
     """
     if xp is np:
-        return _visit_at_once(body, n, int(np.clip(_HOST_TILE_BYTES // bytes_per_draw, *_HOST_TILE_RANGE)), rows)
+        size = np.clip(_HOST_TILE_BYTES // bytes_per_draw, *_HOST_TILE_RANGE)
+        return _visit_at_once(body, n, 2 ** int(math.log2(size)), rows)  # a compiled target takes powers of two
     devices = part.total if part else 1 if mesh is None else mesh.size
     share = math.ceil(n / devices)
 

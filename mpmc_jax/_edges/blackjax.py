@@ -12,7 +12,7 @@ from .._base.arrays import map_arrays
 from .._base.inputs import as_args, as_key
 from .._base.optional import require
 from .._mixtures.base import Mixture, check_mixture
-from .._mixtures.defensive import DefensiveMixture
+from .._proposals.mixture import MixtureProposal
 from .._results.records import Source
 from .._results.result import Result, check_result
 from .._targets.blackbox import Blackbox, on_host
@@ -67,10 +67,11 @@ def _sources_of(given: Mixture | Result) -> tuple[Source, ...]:
     """A result's whole proposal, over all the runs in it, or a mixture alone."""
     if isinstance(given, Result):
         check_result(given, single_for="independent_metropolis")
-        if isinstance(space := given._sources[0].space, SiteSpace):
-            space.refuse()
-        if given._sources[0].proposals is not None:
+        source = given._sources[0]
+        if isinstance(source.space, SiteSpace):
+            source.space.refuse()
+        if source.proposals is not None and not any(one.pathwise for one in given._sources):
             return map_arrays(jnp.asarray, given._sources)
         given = given.mixture
     check_mixture(given, "mixture", single_for="independent_metropolis")
-    return (Source.of(DefensiveMixture(given), Space(Layout.of(np.zeros(given.dim))[0])),)
+    return (Source.of(MixtureProposal(given), Space(Layout.of(np.zeros(given.dim))[0])),)

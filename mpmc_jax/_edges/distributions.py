@@ -106,10 +106,10 @@ class Batched:
         self._dtype = jnp.result_type(float)
         density = Density(fn, args, Space(Layout.of(example)[0]), self._dtype, has_aux=has_aux)
         self.traced = is_traced(density)  # then the function closes over tracers, and cannot be called from here
-        self._compiled = Compiled(density, False, None)
+        self._compiled = Compiled(density)
 
     def __call__(self, rows: PyTree) -> tuple[Vector, PyTree]:
-        return self._compiled.values(flat_rows(rows).astype(self._dtype))
+        return self._compiled.raw_values(flat_rows(rows).astype(self._dtype))
 
 
 def flat_rows(rows: PyTree) -> Float[AnyArray, "n p"]:

@@ -16,7 +16,7 @@ from .._base.modules import replace
 from .._base.program import equations
 from .._results.compare import layout_of_draws
 from .._results.result import Result
-from .._sample.budget import DEFAULT_ESS, Budget
+from .._sample.budget import DEFAULT_ESS, FIND_SHARE, Budget
 from .._sample.driver import solve
 from .._sample.limits import read_space
 from .._sample.problem import Problem, split_options
@@ -186,8 +186,8 @@ def _target(fn: Callable, prior: Prior, args: tuple, in_jax: bool, options: dict
     if not _try_density(posterior, prior.position, (), False):
         return box, args
     region = Region.of(prior.position, options["scale"], **prior.limits)
-    pay = Budget(DEFAULT_ESS, options.get("max_evaluations"), None).pay
-    require_true_gradient(box, on_host(args), region.space, *region.centre_and_width(), pay)
+    allowance = Budget.of(DEFAULT_ESS, options.get("max_evaluations")).evaluations(FIND_SHARE / 2)
+    require_true_gradient(box, on_host(args), region.space, *region.centre_and_width(), allowance)
     return posterior, ()
 
 

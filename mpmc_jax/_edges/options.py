@@ -3,7 +3,8 @@
 from collections.abc import Iterable
 from typing import Any
 
-from .._results.result import Result
+from .._mixtures.base import Mixture
+from .._proposals.base import Proposal
 from .._sample.driver import sample
 
 _OPTIONS = tuple(sample.__kwdefaults__ or ())
@@ -21,8 +22,4 @@ def check_options(options: Iterable[str], caller: str, setter: str, taken: tuple
 
 def is_proposal(initial: Any) -> bool:
     """Whether it lies in the sampler's own coordinates already, so that a front end passes it on as it is."""
-    if isinstance(initial, Result):
-        return False
-    # By its class, since a table of draws may have an attribute called draw.
-    kind = type(initial)
-    return hasattr(kind, "draw") or any(base.__module__.startswith("mpmc_jax.") for base in kind.__mro__)
+    return isinstance(initial, Proposal | Mixture)

@@ -39,7 +39,7 @@ def in_sites(result: Result, sites: PyTree, log_density: Vector, ends: Bounds, l
         samples=sites,
         log_density=log_density,
         _faults=replace(result._faults, points=faulty),
-        _sources=tuple(replace(source, space=space) for source in result._sources),
+        _sources=tuple(replace(source, space=space, sampled_in=source.space) for source in result._sources),
     )
 
 

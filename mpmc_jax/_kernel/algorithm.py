@@ -64,8 +64,11 @@ class MPMC:
         space, dtype = self._space(state.mixture), state.mixture.alpha.dtype
         density = Density(self._fn, self._args, space, dtype, self._batch_size)
         settings = self._settings.traced(space, dtype)
-        inputs, n = (key := as_key(key), state, density, settings, self._keep_samples), settings.num_samples
-        if not (count := threads_for(n, n, state.mixture, density, settings, (key, state.step))):
+        key = as_key(key)
+        inputs = key, state, density, settings, self._keep_samples
+        n = settings.num_samples
+        count = threads_for(n, n, state.mixture, density, settings, (key, state.step))
+        if not count:
             return on_mesh(_step, settings.mesh, *inputs, heavy=density.is_heavy)
         with Threads(count) as threads:
             swept = in_parts(threads, n, work_of_draw(state.mixture, density), _draw, inputs)()

@@ -16,8 +16,8 @@ from .._base.memory import require_memory
 from .._base.modules import replace
 from .._mixtures.base import Mixture, check_mixture, is_valid
 from .._mixtures.bernoulli import BernoulliMixture
-from .._mixtures.defensive import DefensiveMixture
 from .._mixtures.em import UpdateRule, Weighted, refit
+from .._proposals.mixture import MixtureProposal
 from .._results.records import Source, StepInfo, describe
 from .._results.result import Result
 from .._targets.density import Density
@@ -28,8 +28,8 @@ from .._weights.estimates import systematic_indices
 from .._weights.status import StopReason
 from .._weights.tally import Tally
 from .loop import final_fields
-from .settings import Settings, as_draw_count
-from .step import Batch, Draws, draw_and_weigh
+from .round import Batch, Draws, draw_and_weigh
+from .settings import as_draw_count
 
 
 def d_kernel_pmc(
@@ -78,21 +78,21 @@ def _execute(key: PRNGKeyArray, density: Density, initial: Mixture, kernels: Mix
 
     def advance(carry: tuple[Draws, Faults, Array], key: PRNGKeyArray) -> tuple[tuple, StepInfo]:
         (old, faults, alpha), (resample_key, move_key) = carry, jax.random.split(key)
-        proposal = DefensiveMixture(replace(kernels, alpha=alpha))
+        proposal = MixtureProposal(replace(kernels, alpha=alpha))
         # With no weight anywhere, all the points go on: one of them may yet walk into the support.
         any_weight = jnp.isfinite(old.log_weights).any()
         parents = old.u[systematic_indices(resample_key, jnp.where(any_weight, old.log_weights, 0), n)]
         moves = proposal.mixture.sample(move_key, n)
         x, log_q = parents + moves, proposal.log_prob(moves)
         valid = jnp.isfinite(log_q) & jnp.isfinite(x).all(1)
-        log_target, _, more = density.frozen()(x, valid)
+        log_target, _, more, _ = density.frozen()(x, valid)
         log_q = jnp.where(valid, log_q, 0)
         new = Draws(x, log_target, log_target - log_q, old.labels)
         updated = refit(proposal, Weighted(moves, new.log_weights), UpdateRule(adapt_components=False))
         info = describe(Tally.of(new.log_weights, log_q), n, eqx.filter(proposal.mixture, eqx.is_array))
         return (new, faults + more, updated.alpha), info
 
-    first = Batch.of(draw_and_weigh(keys[0], DefensiveMixture(initial), density.frozen(), n, Settings(n)), n)
+    first = Batch.of(draw_and_weigh(keys[0], MixtureProposal(initial), density.frozen(), n), n)
     (final, faults, _), infos = jax.lax.scan(advance, (first.draws, first.faults, kernels.alpha), keys[1:])
     adapted, history = replace(kernels, alpha=infos.mixture.alpha[-1]), jax.tree.map(lambda leaf: leaf[:-1], infos)
     return Result(

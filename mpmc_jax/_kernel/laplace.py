@@ -18,7 +18,7 @@ from .._base.tiles import pad_rows
 from .._mixtures.elliptical import StudentTMixture
 from .._mixtures.reshape import light_nu
 from .._targets.blackbox import Blackbox, on_host
-from .._targets.climb import Terrain, climb
+from .._targets.climb import climb
 from .._targets.density import Density
 from .._targets.gradient_check import require_true_gradient
 from .._targets.layout import Layout
@@ -64,11 +64,11 @@ def laplace(
     require_bytes(
         8 * sizes[1] * len(centre) ** 2 * centre.dtype.itemsize, "the modes' covariances", "Use fewer dimensions"
     )
-    density, gradient = Density(logdensity_fn, args, Space(layout), centre.dtype, batch_size).differentiated(gradient)
-    if gradient and isinstance(logdensity_fn, Blackbox) and not is_traced((centre, args)):
+    density = Density(logdensity_fn, args, Space(layout), centre.dtype, batch_size).differentiated(gradient)
+    if density.has_gradient and isinstance(logdensity_fn, Blackbox) and not is_traced((centre, args)):
         with np.errstate(all="ignore"):
             require_true_gradient(logdensity_fn, on_host(args), Space(layout), np.asarray(centre), width)
-    return on_mesh(_laplace, None, as_key(key), density, centre, width, *sizes, gradient)
+    return on_mesh(_laplace, None, as_key(key), density, centre, width, *sizes)
 
 
 @eqx.filter_jit
@@ -79,14 +79,13 @@ def _laplace(
     width: Float[Array, "p"],
     num_starts: int,
     size: int,
-    gradient: bool,
 ) -> StudentTMixture:
-    p, dtype, centre, density = len(centre), centre.dtype, constant(centre), density.frozen()
-    gradient_fn = (lambda u, _: density.gradients(u)) if gradient else None
-    terrain = Terrain(lambda u, wanted: density(u, wanted)[0], gradient_fn, np.finfo(dtype))
+    p, dtype = len(centre), centre.dtype
+    centre, width, density = constant(centre), constant(width), density.frozen()
     offsets = Noise(key, jnp.arange(num_starts, dtype=jnp.uint32), dtype).normal(p).at[0].set(0)
     region = pad_rows(Modes(centre[None], -jnp.inf * width[:1], jnp.diag(width)[None], jnp.zeros(1, jnp.int32)), size)
-    modes = add_modes(terrain, region, *climb(terrain, centre[None] + width[None] * offsets, width), width, size)
+    climbs = climb(density, centre[None] + width[None] * offsets, width)
+    modes, _ = add_modes(density, region, climbs, width, size)
     modes = modes.at(jnp.argsort(-modes.heights))
     log_masses = jnp.where(jnp.isfinite(modes.heights[0]), modes.log_masses, modes.log_masses.at[0].set(0))
     return jax.lax.stop_gradient(StudentTMixture(normalised(log_masses), modes.points, modes.factors, light_nu(p)))

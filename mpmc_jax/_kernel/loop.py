@@ -15,16 +15,18 @@ from .._base.modules import replace
 from .._base.noise import split
 from .._base.tiles import Part, Swept
 from .._mixtures.base import Mixture, is_valid
-from .._mixtures.defensive import DefensiveMixture, pooled_log_prob
 from .._mixtures.em import UpdateRule
+from .._proposals.base import pooled_log_prob
+from .._proposals.mixture import MixtureProposal
 from .._results.records import Source, StepInfo, describe
 from .._results.result import Result
-from .._targets.density import Density, with_gradient
+from .._targets.density import Density, data_blur, with_derivatives
 from .._targets.faults import Faults
 from .._weights.status import MAX_DATA_BLUR, MAX_ROUNDING, Status, StopReason
 from .._weights.verdict import diagnose, grows_at_edge
 from .plan import Plan
-from .step import Batch, Draws, draw_and_weigh, draw_step, update_step
+from .round import Batch, Draws, draw_and_weigh
+from .step import draw_step, update_step
 
 _CALM_STEPS = 2  # one small change can be luck
 _SETTLED_ESS = 100  # a perplexity that is stuck near 1 / N has not settled
@@ -60,7 +62,7 @@ class Loop(NamedTuple):
         """One for each step, and one for the final draw."""
         return split(self.key, self.plan.num_steps + 1)
 
-    def proposal(self, carry: Carry) -> DefensiveMixture:
+    def proposal(self, carry: Carry) -> MixtureProposal:
         return self.plan.settings.proposal(eqx.combine(carry.mixture, self.start), carry.steps)
 
     def draw(self, carry: Carry, key: PRNGKeyArray, part: Part | None = None) -> Swept:
@@ -83,7 +85,10 @@ class Loop(NamedTuple):
 
     def draw_final(self, carry: Carry, key: PRNGKeyArray, part: Part | None = None) -> Swept:
         density, n = self.plan.density.frozen(), self.plan.num_final_samples
-        return draw_and_weigh(key, self.proposal(carry), density, n, self.plan.settings, part=part)
+        settings = self.plan.settings
+        return draw_and_weigh(
+            key, self.proposal(carry), density, n, quasi=settings.quasi, mesh=settings.mesh, part=part
+        )
 
     def conclude(self, carry: Carry, history: StepInfo, recycled: Any, swept: Swept) -> Result:
         (_, start, plan), settings, proposal = self, self.plan.settings, self.proposal(carry)
@@ -137,9 +142,9 @@ def final_fields(
     density: Density, draws: Draws, faults: Faults, valid: Array, findings: dict, quasi: bool = False
 ) -> dict[str, Any]:
     """The fields of a Result that follow from its draws. They have no weight unless the mixtures were `valid`."""
-    log_weights = with_gradient(density, draws.u, jnp.where(valid, draws.log_weights, -jnp.inf))
+    log_weights = with_derivatives(density, draws.u, jnp.where(valid, draws.log_weights, -jnp.inf))[0]
     findings = findings | {Status.INVALID_MIXTURE: ~valid, Status.INFINITE_DENSITY: faults.counts[1] > 0}
-    blurred = density.data_blur(draws.u, draws.log_target, log_weights) > MAX_DATA_BLUR
+    blurred = data_blur(density, draws.u, draws.log_target, log_weights) > MAX_DATA_BLUR
     findings[Status.COARSE_PRECISION] = findings.get(Status.COARSE_PRECISION, False) | blurred
     fields = diagnose(log_weights, draws.log_target, findings, quasi)
     return fields | {"samples": density.space.layout.unflatten(draws.u), "aux": None, "_faults": faults}
@@ -151,14 +156,14 @@ def _is_calm(info: StepInfo, previous: StepInfo, tolerance: float | None) -> Boo
     return (jnp.abs(info.perplexity - previous.perplexity) < tolerance * info.perplexity) & (info.ess > _SETTLED_ESS)
 
 
-def _recycle(earlier: tuple[Draws, DefensiveMixture], final: Draws, source: Source, plan: Plan) -> tuple[Draws, Source]:
+def _recycle(earlier: tuple[Draws, MixtureProposal], final: Draws, source: Source, plan: Plan) -> tuple[Draws, Source]:
     """All the draws, weighted against the average of all the proposals (Cornuet et al. 2012)."""
     draws = jax.tree.map(lambda old, new: jnp.concatenate([old.reshape(-1, *new.shape[1:]), new]), earlier[0], final)
     arrays, static = eqx.partition(source.proposals, eqx.is_array)
     proposals = eqx.combine(jax.tree.map(lambda *parts: jnp.concatenate(parts), earlier[1], arrays), static)
     counts = np.array([plan.settings.num_samples] * plan.num_steps + [plan.num_final_samples])
     shares = jnp.asarray(counts / counts.sum(), draws.u.dtype)
-    log_q = pooled_log_prob(proposals, shares, draws.u, plan.settings.mesh)
+    log_q = pooled_log_prob(proposals, shares, draws.u, plan.settings.mesh)[0]
     log_weights = jnp.where(jnp.isfinite(draws.log_target), draws.log_target - log_q, -jnp.inf)
     return draws._replace(log_weights=log_weights), replace(source, proposals=proposals, shares=shares)
 

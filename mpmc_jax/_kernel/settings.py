@@ -18,8 +18,8 @@ from .._base.program import Program
 from .._base.tiles import MAX_DRAWS
 from .._mixtures.base import Mixture, check_mixture
 from .._mixtures.bernoulli import check_same_measure
-from .._mixtures.defensive import DefensiveMixture
 from .._mixtures.em import UpdateRule
+from .._proposals.mixture import MixtureProposal
 from .._targets.layout import Layout
 from .._targets.space import Space
 
@@ -60,12 +60,14 @@ class Settings(Module):
 
     def __post_init__(self, adapt_nu: bool, adapt_components: bool, shrinkage: float | None, em_passes: int) -> None:
         self.num_samples = as_draw_count(self.num_samples, "num_samples")
-        if not (is_traced(flag := self.rao_blackwell) and jnp.shape(flag) == () and jnp.result_type(flag) == np.bool_):
+        flag = self.rao_blackwell
+        if not (is_traced(flag) and jnp.shape(flag) == () and jnp.result_type(flag) == np.bool_):
             self.rao_blackwell = as_flag(flag, "rao_blackwell")
         self.quasi = as_flag(self.quasi, "quasi")
         if self.defensive is not None:
             check_mixture(self.defensive, "defensive", single_for="defensive")
-        if not callable(weight := self.defensive_weight):
+        weight = self.defensive_weight
+        if not callable(weight):
             check_range(weight, "defensive_weight", 0, 1)
             weight = weight if is_traced(weight) else np.asarray(weight, float)
         self.defensive_weight = None if self.defensive is None else weight
@@ -108,11 +110,11 @@ class Settings(Module):
             return None if self.rao_blackwell else labels
         return jnp.where(self.rao_blackwell, -1, labels)
 
-    def proposal(self, mixture: Mixture, step: Int[Array, ""]) -> DefensiveMixture:
+    def proposal(self, mixture: Mixture, step: Int[Array, ""]) -> MixtureProposal:
         if self.defensive is None:
-            return DefensiveMixture(mixture)
+            return MixtureProposal(mixture)
         dtype = mixture.alpha.dtype
         weight = self.defensive_weight(step) if callable(self.defensive_weight) else self.defensive_weight
         if jnp.shape(weight) != ():
             raise ValueError(f"defensive_weight must give one number for each step; got shape {jnp.shape(weight)}")
-        return DefensiveMixture(mixture, rounded(self.defensive, dtype), jnp.clip(jnp.asarray(weight, dtype), 0, 1))
+        return MixtureProposal(mixture, rounded(self.defensive, dtype), jnp.clip(jnp.asarray(weight, dtype), 0, 1))

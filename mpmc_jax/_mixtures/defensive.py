@@ -2,9 +2,6 @@
 
 from typing import Any, Self
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
@@ -38,7 +35,7 @@ class DefensiveMixture(Module):
     def near(self, x: Points) -> Self:
         return replace(self, mixture=localised(self.mixture)._near(x))
 
-    def draw(self, noise: Noise) -> tuple[Points, Int[Array, "n"]]:
+    def sample(self, noise: Noise) -> tuple[Points, Int[Array, "n"]]:
         """Points and their components. Labels from D upward belong to the defensive part."""
         self = localised(self)
         labels = choose_labels(noise, self._alpha())
@@ -46,8 +43,8 @@ class DefensiveMixture(Module):
         x = self.mixture.component_sample(noise, labels.clip(None, size - 1))
         if self.defensive is not None:
             # Sharing the noise is sound, since each draw keeps just one of the two.
-            fixed = self.defensive.component_sample(noise, jnp.maximum(labels - size, 0))
-            x = jnp.where((labels < size)[None], x.T, fixed.T).T
+            fixed = self.defensive.component_sample(noise, (labels - size).clip(0))
+            x = namespace(x).where((labels < size)[None], x.T, fixed.T).T
         return x, labels
 
     def assess(self, x: Points) -> tuple[Vector, Float[Array, "D n"]]:
@@ -69,16 +66,3 @@ class DefensiveMixture(Module):
         parts = zip(shares, self._parts(), strict=True)
         xp = namespace(*shares, *(part.alpha for part in self._parts()))
         return xp.concatenate([share * part.alpha / part.alpha.sum() for share, part in parts])
-
-
-def pooled_log_prob(
-    proposals: DefensiveMixture, shares: Float[Array, "T"], x: Points, mesh: Mesh | None = None
-) -> Vector:
-    """log Σ shares[t] · proposals[t](x), for proposals stacked on a first axis."""
-    arrays, static = eqx.partition(proposals, eqx.is_array)
-
-    def add(total: Array, one: tuple[DefensiveMixture, Array]) -> tuple[Array, None]:
-        term = jnp.log(one[1]) + eqx.combine(one[0], static).log_prob(x, mesh)
-        return jnp.logaddexp(total, term), None
-
-    return jax.lax.scan(add, jnp.full(len(x), -jnp.inf, shares.dtype), (arrays, shares))[0]

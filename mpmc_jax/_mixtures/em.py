@@ -100,7 +100,8 @@ def maximise(mixture: Mixture, tally: Tally, rule: UpdateRule, refitted: Mixture
 
     if statistics is not None:
         means = jax.tree.map(lambda leaf: leaf / _per_component(mass, leaf), statistics)
-        if keep is not None and (expected := mixture.expected_statistics()) is not None:
+        expected = None if keep is None else mixture.expected_statistics()
+        if expected is not None:
             means, keep = _blend(means, expected, keep), None
         refitted = mixture.m_step(means)
         if rule.adapt_nu and isinstance(mixture, StudentTMixture):
@@ -199,7 +200,10 @@ def _as_labels(labels: Any, n: int, size: int) -> Int[Array, "n"]:
     own = as_array(labels, "labels")
     if own.shape != (n,) or not jnp.issubdtype(own.dtype, jnp.integer):
         raise ValueError(f"labels must be integers of shape ({n},); got shape {own.shape} and dtype {own.dtype}")
-    if not is_traced(own) and not 0 <= (values := np.asarray(own)).min() <= values.max() < size:
+    if is_traced(own):
+        return own
+    values = np.asarray(own)
+    if not 0 <= values.min() <= values.max() < size:
         raise ValueError(f"labels must be from 0 to {size - 1}; got values from {values.min()} to {values.max()}")
     return own
 

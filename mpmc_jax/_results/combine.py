@@ -69,7 +69,7 @@ def _combine(results: Any) -> Result:
     if not is_traced((runs, x)):
         _check_same_coordinates(runs)
         _check_distinct(runs, np.asarray(x))
-    if any(source.bridged or type(source.space) is not Space for run in runs for source in run._sources):
+    if any(source.pathwise or type(source.space) is not Space for run in runs for source in run._sources):
         return _pool(runs, order, None)
     # One call for each source, so that runs of one shape share a compiled program.
     log_probs = [[_log_prob(source, x) for source in run._sources] for run in runs]
@@ -84,7 +84,7 @@ def _as_runs(results: Any) -> list[Result]:
         raise ValueError("results must hold at least one Result; got none")
     runs = [run for result in given for run in _unstacked(replace(result, _labels=None))]
     for i, run in enumerate(runs):
-        if any(source.proposals is None and not source.bridged for source in run._sources):
+        if any(source.proposals is None and not source.pathwise for source in run._sources):
             raise ValueError(f"results must come from mixture proposals; got one from d_kernel_pmc as number {i}")
         for field in ("samples", "aux", "log_weights"):
             first = _one_draw(getattr(runs[0], field))
@@ -95,7 +95,8 @@ def _as_runs(results: Any) -> list[Result]:
                     f"got {first} in the first and {own} in number {i}"
                 )
     proposals = [source.proposals for run in runs for source in run._sources if source.proposals is not None]
-    check_same_measure((part for q in proposals for part in (q.mixture, q.defensive)), "the proposals of results")
+    parts = (part for q in proposals for part in (q.marginal.base, getattr(q, "defensive", None)))
+    check_same_measure(parts, "the proposals of results")
     return runs
 
 

@@ -12,7 +12,7 @@ from .._base.arrays import constant
 from .._base.devices import on_mesh
 from .._base.modules import replace
 from .._base.quasi import by_scramble
-from .._targets.density import Density, with_gradient
+from .._targets.density import Density, data_blur, with_derivatives
 from .._targets.layout import Layout
 from .._targets.space import Space
 from .._weights.counts import real_rows
@@ -79,16 +79,16 @@ def _reweight(result: Result, density: Density) -> Result:
     real = real_rows(len(x), n)
     x = jnp.where(real[:, None], x, x[:1])  # padding may be NaN, which can hang a density's loops
     wanted = real & (alive | jnp.isfinite(x).all(1))
-    log_density, _, faults = density.frozen()(x, wanted)
+    log_density, _, faults, _ = density.frozen()(x, wanted)
     change = log_density - jnp.where(alive, result.log_density, 0)
     log_weights = jnp.where(alive, jax.lax.stop_gradient(result.log_weights + change), -jnp.inf)
-    log_weights = with_gradient(density, x, log_weights)
+    log_weights = with_derivatives(density, x, log_weights)[0]
 
     findings: dict[Status, Any] = {code: result.status == code.value for code in Status if code != Status.OK}
     findings[Status.INFINITE_DENSITY] |= faults.counts[1] > 0
     # Where the old density was zero, a draw has no weight to scale, and the mixture was never fitted there.
     findings[Status.MISSED_MASS] |= jnp.any(~alive & _above_floor(log_density)) & alive.any()
-    findings[Status.COARSE_PRECISION] |= density.data_blur(x, log_density, log_weights) > MAX_DATA_BLUR
+    findings[Status.COARSE_PRECISION] |= data_blur(density, x, log_density, log_weights) > MAX_DATA_BLUR
     fresh = diagnose(log_weights, log_density, findings, result._quasi, n)
     # What the old error allowed for still holds. `sample` also allows for the weights' tail, which is now another.
     from_sample = result._stop > StopReason.SETTLED.value

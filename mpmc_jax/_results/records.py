@@ -13,8 +13,9 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 from .._base.arrays import AnyArray, Scalar, map_arrays, namespace
 from .._base.noise import Noise
 from .._mixtures.base import Mixture
-from .._mixtures.defensive import DefensiveMixture, pooled_log_prob
-from .._targets.space import Space
+from .._proposals.base import Proposal, Tractable, pooled_log_prob
+from .._proposals.positioned import Positioned
+from .._targets.space import SiteSpace, Space
 from .._weights.counts import Count
 from .._weights.tally import Tally
 
@@ -53,39 +54,40 @@ def describe(weights: Tally, n: Count, mixture: Mixture, noise: Scalar | None = 
 class Source(eqx.Module):
     """Where draws came from: a stack of proposals, each one's share of the draws, and their coordinates."""
 
-    proposals: DefensiveMixture | None  # None for draws that came from Markov kernels
+    proposals: Any  # None for Markov kernels, and for a conditional proposal in a file of format version 2
     shares: Float[AnyArray, "T"]
-    space: Space
-    bridged: bool = eqx.field(static=True, default=False)  # the draws ended a bridge, so their density is not known
+    space: Space  # of the samples
+    pathwise: bool = eqx.field(static=True, default=False)  # the draws have weights, but no known density
     quasi: bool = eqx.field(static=True, default=False)
+    sampled_in: Space | None = None  # the proposals' own space, where only a model knows the map to the samples'
 
     @classmethod
-    def bridge(cls, space: Space, dtype: Any, quasi: bool) -> Self:
-        return cls(None, np.ones(1, dtype), space, True, quasi)
-
-    @classmethod
-    def of(cls, proposal: DefensiveMixture, space: Space, quasi: bool = False) -> Self:
+    def of(cls, proposal: Proposal, space: Space, quasi: bool = False) -> Self:
         stack = map_arrays(lambda leaf: leaf[None], proposal)
-        return cls(stack, namespace(proposal.mixture.alpha).ones(1, proposal.dtype), space, quasi=quasi)
+        shares = namespace(proposal.marginal.base.alpha).ones(1, proposal.dtype)
+        return cls(stack, shares, space, not isinstance(proposal, Tractable), quasi)
+
+    @property
+    def last_proposal(self) -> Positioned | None:
+        space = self.sampled_in if isinstance(self.space, SiteSpace) else self.space
+        if self.proposals is None or space is None:
+            return None
+        last = (slice(None),) * (self.shares.ndim - 1) + (-1, ...)
+        return Positioned(map_arrays(lambda leaf: leaf[last], self.proposals), space)
 
     def log_prob(self, x: Float[Array, "N p"]) -> Float[Array, "N"]:
         """Its share of its result's proposal density, in the user's coordinates."""
-        assert self.proposals is not None
-        space, u = self.space, jax.vmap(self.space.unconstrain)(x)
-        log_q = pooled_log_prob(self.proposals, self.shares, u) - jax.vmap(space.constrain)(u)[1]
-        if space.bounds is not None:
-            free = space.free_part(x)
-            log_q = jnp.where(
-                ((free >= space.bounds.lower[None]) & (free <= space.bounds.upper[None])).all(1), log_q, -jnp.inf
-            )
+        u, log_jacobian = jax.vmap(self.space.inverse)(x)
+        log_q = pooled_log_prob(self.proposals, self.shares, u)[0] - log_jacobian
         return jax.lax.stop_gradient(jnp.where(jnp.isfinite(log_q), log_q, -jnp.inf))
 
     def draw(self, key: PRNGKeyArray) -> Float[Array, "p"]:
         """One point from it, in the user's coordinates."""
         which, noise_key = jax.random.split(key)
         chosen = jax.random.categorical(which, jnp.log(self.shares))
-        proposal: Any = map_arrays(lambda leaf: jnp.asarray(leaf)[chosen], self.proposals)
-        return self.space.constrain(proposal.draw(Noise(noise_key, jnp.zeros(1, jnp.uint32), proposal.dtype))[0][0])[0]
+        proposal = map_arrays(lambda leaf: jnp.asarray(leaf)[chosen], self.proposals)
+        noise = Noise(noise_key, jnp.zeros(1, jnp.uint32), proposal.dtype)
+        return self.space.forward(proposal.propose(noise, None, jnp.ones(1, bool)).points[0])[0]
 
 
 @jax.tree_util.register_pytree_with_keys_class

@@ -15,6 +15,7 @@ from .._base.arrays import map_arrays
 from .._base.inputs import NOT_TRACEABLE, as_count, as_flag, as_key, is_traced, warn
 from .._base.modules import replace
 from .._mixtures.base import Mixture
+from .._proposals.positioned import Positioned
 from .._targets.faults import Faults
 from .._weights.counts import Count, real_rows
 from .._weights.estimates import allowance, normalised, reported_estimate, resample_indices, scrambled_error
@@ -87,6 +88,15 @@ class Result(eqx.Module):
     def reliable(self) -> Bool[Array, ""]:
         """True if no check failed."""
         return self.status == Status.OK.value
+
+    @property
+    def proposal(self) -> Positioned | None:
+        """What made the final draws. It has `draw` and `log_prob`, and `sample` takes it as `initial`.
+
+        After `combine` it is the first run's. None for `d_kernel_pmc`, whose draws have a proposal each, and where a
+        file of an older format did not keep it.
+        """
+        return self._sources[0].last_proposal
 
     @property
     def num_nan(self) -> Int[Array, ""]:

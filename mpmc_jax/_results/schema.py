@@ -15,17 +15,23 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._base.arrays import AnyArray
+from .._latent.annealing import Correction, LatentGaussian, Schedule
+from .._latent.partition import Partition
+from .._latent.sparse import Pattern
 from .._mixtures.bernoulli import BernoulliMixture
-from .._mixtures.defensive import DefensiveMixture
 from .._mixtures.diagonal import DiagonalGaussianMixture
 from .._mixtures.elliptical import GaussianMixture, StudentTMixture
+from .._proposals.annealed import Annealed
+from .._proposals.conditional import Conditional, NoScales
+from .._proposals.mixture import MixtureProposal
+from .._proposals.positioned import Positioned
+from .._proposals.transformed import Transformed
+from .._targets.autoregressive import Autoregressive
 from .._targets.bounds import Bounds
 from .._targets.faults import Faults
 from .._targets.layout import Layout
-from .._targets.shear import Shear
 from .._targets.skew import Skew
 from .._targets.space import SiteSpace, Space
-from .._targets.warp import Warp
 from .records import Labels, Source, State, StepInfo
 from .result import Result
 
@@ -35,6 +41,7 @@ def stored_as(same: str, **renamed: str) -> dict[str, str]:
     return {name: name for name in same.split()} | renamed
 
 
+_MIXTURE_PROPOSAL = "mixture defensive defensive_weight defensive_nu even_share"
 # The name in a file -> (class, {field in a file: attribute}). The names in files never change: when a class or an
 # attribute is renamed, only the other side does. An attribute that a file lacks takes its default, or None.
 RECORDS: dict[str, tuple[type, dict[str, str]]] = {
@@ -59,13 +66,22 @@ RECORDS: dict[str, tuple[type, dict[str, str]]] = {
         StepInfo,
         stored_as("perplexity ess log_evidence log_evidence_se expected_log_proposal mixture samples log_weights"),
     ),
-    "source": (Source, stored_as("proposals shares space bridged quasi")),
-    "proposal": (DefensiveMixture, stored_as("mixture defensive defensive_weight")),
+    "source": (Source, stored_as("proposals shares space quasi sampled_in", bridged="pathwise")),
+    "proposal": (MixtureProposal, stored_as(_MIXTURE_PROPOSAL)),
+    "no_scales": (NoScales, stored_as(_MIXTURE_PROPOSAL)),
+    "transformed": (Transformed, stored_as("inner bijection")),
+    "conditional": (Conditional, stored_as("scales effects known_log_evidence has_loose_scale")),
+    "annealed": (Annealed, stored_as("inner noise", schedule="annealing")),
+    "positioned": (Positioned, stored_as("inner space")),
+    "latent_gaussian": (LatentGaussian, stored_as("partition correction newton_cost")),
+    "partition": (Partition, stored_as("pattern scales slots origin width basis log_volume follows")),
+    "pattern": (Pattern, stored_as("length lanes band border")),
+    "correction": (Correction, stored_as("centre whitening start shift log_sd spans")),
+    "schedule": (Schedule, stored_as("steps stride leg")),
     "faults": (Faults, stored_as("counts points")),
-    "space": (Space, stored_as("layout bounds fixed free warp")),
-    "site_space": (SiteSpace, stored_as("layout bounds fixed free warp")),
-    "warp": (Warp, stored_as("shear skew")),
-    "shear": (Shear, stored_as("order centre width low high linear terms shift stretch")),
+    "space": (Space, stored_as("layout bounds fixed free")),
+    "site_space": (SiteSpace, stored_as("layout bounds fixed free")),
+    "shear": (Autoregressive, stored_as("order centre width low high linear terms shift stretch")),
     "skew": (Skew, stored_as("centre width bend")),
     "bounds": (Bounds, stored_as("lower upper periodic cut")),
 }
@@ -181,6 +197,13 @@ class Decoder:
             return _assemble(_shown(self._classes, node["class"], tuple(fields)), fields)
         if kind == "result" and "num_draws" not in fields:
             fields["num_draws"] = _count_rows(fields["log_weights"])
+        if kind == "warp":  # of format version 2: its changes of variables, from the innermost out
+            return tuple(fields[name] for name in ("skew", "shear") if fields[name] is not None)
+        if kind in ("space", "site_space"):
+            fields.pop("warp", None)
+        if kind == "source":  # version 2 kept them in the space, and not in the proposals
+            for bijection in self.build(node["fields"]["space"]["fields"].get("warp")) or ():
+                fields["proposals"] = Transformed(fields["proposals"], _stacked_like(fields["shares"], bijection))
         cls, attributes = RECORDS[kind]
         return _assemble(cls, {attributes[name]: value for name, value in fields.items()})
 
@@ -219,6 +242,12 @@ def _count_rows(log_weights: Float[AnyArray, "*stack N"]) -> Int[AnyArray, "*sta
     return jax.device_put(counts) if isinstance(log_weights, jax.Array) else counts
 
 
+def _stacked_like(shares: Float[AnyArray, "*stack T"], bijection: Any) -> Any:
+    """One copy for each proposal."""
+    axis = shares.ndim - 1
+    return jax.tree.map(lambda leaf: leaf[(slice(None),) * axis + (None,)].repeat(shares.shape[-1], axis), bijection)
+
+
 def _shown(known: dict[tuple, Any], name: str, *details: Any) -> Any:
     if (name, *details) not in known:
         differs = f" The {name} in like differs from the saved one, which has {details[0]}."
@@ -232,6 +261,8 @@ def _shown(known: dict[tuple, Any], name: str, *details: Any) -> Any:
 
 def _assemble(cls: Any, values: dict[str, Any]) -> Any:
     """An instance with exactly these values. A constructor would renormalise them, and reject a failed replicate's."""
+    if _is_namedtuple(cls):
+        return cls(**values)
     instance = object.__new__(cls)
     for field in dataclasses.fields(cls):
         default = None if field.default is dataclasses.MISSING else field.default

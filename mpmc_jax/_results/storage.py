@@ -15,6 +15,7 @@ import numpy as np
 
 from .._base.inputs import warn
 from .._mixtures.base import Mixture
+from .._proposals.positioned import Positioned
 from .records import State
 from .result import Result
 from .schema import Decoder, Encoder, UnknownClassError
@@ -23,14 +24,15 @@ FORMAT_VERSION = 3  # docs/files.md says how the versions differ
 _MANIFEST = "mpmc_jax_manifest"
 
 
-def save(path: str | os.PathLike, obj: Result | State | Mixture) -> None:
-    """Write a result, a kernel state or a mixture to exactly `path`, as an .npz file with no pickle.
+def save(path: str | os.PathLike, obj: Result | State | Mixture | Positioned) -> None:
+    """Write a result, its proposal, a kernel state or a mixture to exactly `path`, as an .npz file with no pickle.
 
     The write is atomic: if it fails or the process is killed, `path` still holds what it held before.
     """
-    if not isinstance(obj, Result | State | Mixture):
+    if not isinstance(obj, Result | State | Mixture | Positioned):
         raise TypeError(
-            f"obj must be a Result, a kernel state or a mixture, as in save(path, obj); got {type(obj).__name__}"
+            f"obj must be a Result, a kernel state or a mixture, or a result's proposal, as in save(path, obj); "
+            f"got {type(obj).__name__}"
         )
     write(path, obj)
 

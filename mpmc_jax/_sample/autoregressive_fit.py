@@ -31,7 +31,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._base.arrays import Points, Vector, assigned
-from .._targets.shear import Shear
+from .._targets.autoregressive import Autoregressive
 
 LEAST_GAIN = 0.01  # of the misfit, that a term must remove
 SIGNIFICANCE = 12.0  # the same over the draws' ESS: the best of thousands of useless terms gains about 15
@@ -153,12 +153,12 @@ def _robust_variance(log_weights: Vector, weights: Vector) -> tuple[float, Vecto
     return variance * (1 + 2 / _RESIDUAL_NU), robust_weights
 
 
-def num_plain_terms(p: int) -> int:
+def num_linear_terms(p: int) -> int:
     """Those of a Gaussian."""
     return p * (p + 3) // 2
 
 
-def exact_shear(u: Points, log_target: Vector, weights: Vector) -> Shear | None:
+def fit_autoregressive(u: Points, log_target: Vector, weights: Vector) -> Autoregressive | None:
     """The map that takes a standard normal to the target. None if there is none, or if it is linear."""
     p = u.shape[1]
 
@@ -317,7 +317,7 @@ def _forward_selection(model: _Model, candidates: Terms) -> Terms:
     return candidates[:, chosen]
 
 
-def _as_map(model: _Model) -> Shear:
+def _as_map(model: _Model) -> Autoregressive:
     draws = model.draws
     p = draws.dim
     table = np.zeros((2, p, len(draws.monomials)))
@@ -337,4 +337,4 @@ def _as_map(model: _Model) -> Shear:
     reach = EXTRAPOLATION * np.ptp(seen, axis=1) / 2
     low = middle - reach
     high = middle + reach
-    return Shear(draws.order, draws.centre, draws.width, low, high, linear, monomials, shift, log_sd)
+    return Autoregressive(draws.order, draws.centre, draws.width, low, high, linear, monomials, shift, log_sd)

@@ -1,93 +1,106 @@
 """Check: look for mass that the frozen proposal misses, which its own draws cannot show."""
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
-from .._mixtures.defensive import DefensiveMixture
-from .._mixtures.reshape import join
+from .._base.arrays import Count, Flag, Scalar, matmul, namespace
+from .._base.capacity import also, as_count_array, negated, update_if
+from .._mixtures.reshape import heaviest, join
 from .._weights.estimates import normalised
-from .._wide.bridge import Effort
-from .._wide.learn import FAILED, excess, is_lost
+from .adapt import can_patch
+from .begin import PROBE_SHARE
 from .budget import CHECK_SHARE, DEFAULT_ESS, Budget
-from .engine import Engine
-from .find import Search
-from .fit import Fit, lost_modes, lost_shares, proposal_of
-from .rewarp import behind
-from .round import Round
-from .suspects import CHAINS, STEP_RANGE, TOLERATED_MASS, Yardstick, find_suspects, measure
+from .capacity import Capacity
+from .draw import next_round
+from .grow import lost_modes, lost_shares
+from .missed import CHAINS, STEP_RANGE, TOLERATED_MASS, Coverage, at_chains, measure, run_chains
+from .patch import walk
+from .problem import Problem
+from .start import at_modes
+from .state import State
 
 TOLERATED_BLINDNESS = 0.01  # of the mass. It is measured from few draws, and errs high
 CHAIN_SHARE = 0.1  # of the evaluations so far: a target that was hard to fit has more places to hide mass
-PROBE_SHARE = 0.25  # of a round of fitting
-_BLIND_DRAWS = 512
 _FEWEST_STEPS = 4  # with fewer, no check counts as made
 
 
-class Check(NamedTuple):
-    made: bool  # false if the budget did not allow it
-    missed: bool = False
-    probe: Round | None = None  # draws from the places that are missed
-    crowded: bool = False  # modes that hold mass found no room in the mixture
-    blind: bool = False  # the bridge fails at scales that may hold mass
-    unseen: float = 0.0  # the share of the mass that was found, and tolerated, where few final draws will fall
+def can_check(state: State, budget: Budget) -> Flag:
+    return also(state.drawn.score.ess > 0, lambda: _chain_steps(state, budget) >= _FEWEST_STEPS)
 
 
-def can_check(budget: Budget, fit: Fit) -> bool:
-    return bool(fit.pool) and np.isfinite(fit.pool[-1].log_weights).any() and _chain_steps(budget, fit) >= _FEWEST_STEPS
+def check(problem: Problem, state: State, budget: Budget, capacity: Capacity) -> State:
+    """Measure the mass Σ w_i / (N Z) of the regions where π / (Z q) is so large that the final draws would miss them.
 
-
-def _chain_steps(budget: Budget, fit: Fit) -> int:
-    """In proportion to the doubt, which is the work that the fit took. They give way to the final draw."""
-    last = fit.scores[-1]
-    wanted = np.clip(CHAIN_SHARE * budget.points_spent * (len(fit.scores) > 1) / CHAINS, *STEP_RANGE)
-    spare = budget.max_points - budget.points_spent - last.cost(1.1 * budget.target_ess) + fit.good_enough * last.draws
-    wanted = min(wanted, max(spare / 2 / CHAINS, _FEWEST_STEPS))  # the other half is for a probe
-    return budget.allowance(2 * CHAINS * wanted, CHECK_SHARE) // (2 * CHAINS)
-
-
-def check(engine: Engine, fit: Fit, search: Search) -> Check:
-    if not can_check(budget := engine.budget, fit):
-        return Check(made=False)
-    if search.noisy or not engine.dim:  # chains would stick wherever the noise happened to be large
-        return Check(made=True)
-    last, u, weights = fit.scores[-1], fit.pool[-1].u, normalised(fit.pool[-1].log_weights)
-    (held, left_out), mean = (behind(fit.warp, modes) for modes in search.heaviest()), weights @ u
-    if lost_shares(fit.mixture, left_out, last.log_evidence).sum() > TOLERATED_MASS:
-        return Check(made=True, crowded=True)
-    proposal = DefensiveMixture(proposal_of(engine, fit.mixture)).prepared()
-    leniency = float(np.clip((DEFAULT_ESS / budget.target_ess) ** 0.5, 1, 2))
-    yardstick = Yardstick(proposal, fit.warp, last.log_evidence, mean, weights @ (u - mean) ** 2, leniency)
-    # Where weights are this large, the tolerated mass would get no more than one of the final draws. Those who ask for
-    # few draws are held to that only while the fit can be mended.
-    threshold, lenient = (
-        math.log(max(TOLERATED_MASS * min(last.cost(ess), budget.max_points), 10))
-        for ess in (budget.target_ess, max(budget.target_ess, DEFAULT_ESS))
-    )
-    suspects = find_suspects(engine, yardstick, fit, search, threshold, _chain_steps(budget, fit))
-    if (lost := lost_modes(fit.mixture, held, last.log_evidence)) is not None:
-        suspects = join(lost, suspects, 0.5)
-    unseen, missed, probe = 0.0, False, None
-    if suspects.num_components:
-        found = measure(engine, yardstick, suspects, threshold, int(PROBE_SHARE * fit.next_round(budget)))
-        missed, unseen = yardstick.harm(found, lenient) > 1, float(yardstick.masses(found, lenient).sum())
-        probe = found._replace(aux=None) if yardstick.harm(found, threshold) > 1 else None
-    blind = not missed and engine.marginal is not None and _undelivered(engine, fit) > TOLERATED_BLINDNESS
-    return Check(True, missed, probe, blind=blind, unseen=unseen)
-
-
-def _undelivered(engine: Engine, fit: Fit) -> float:
-    """The share of the mass at scales where the bridge fails, which then looks like no mass to every other check.
-
-    Laplace's approximation says how much is there. Where that fails too, the mixture has to stand in for it.
+    The mixture's own error bar cannot count what it never draws. The regions are found by chains, and measured by
+    importance sampling from a proposal of their own.
     """
-    s, log_q = engine.propose(proposal_of(engine, fit.mixture), fit.warp, _BLIND_DRAWS)
-    if (crossed := engine.cross(s, CHECK_SHARE, Effort(weighed=True))) is None:
-        return 0.0
-    values, drawn = excess(crossed), slice(len(crossed.u))
-    promised = crossed.log_mass + np.median(values) - fit.scores[-1].log_evidence
-    known = np.isfinite(promised) & engine.wide.frame.follows
-    weights = np.exp(np.where(known, promised, engine.log_prob(fit.mixture, fit.warp, s)[drawn]) - log_q[drawn])
-    lost = is_lost(values) if engine.wide.frame.follows else values == FAILED
-    return float(np.mean(weights * lost))
+    made = can_check(state, budget)
+    marginal = state.proposal.marginal
+    state = state._replace(check=state.check.cleared()._replace(done=True, made=made))
+    if not marginal.base.dim:
+        return state
+    left_out = state.search.heaviest(capacity.components)[1]
+    crowded = made & (lost_shares(marginal, left_out, state.drawn.score.log_evidence).sum() > TOLERATED_MASS)
+    state = state._replace(check=state.check._replace(crowded=crowded))
+    # Chains would stick wherever a noisy target happened to be high.
+    worthwhile = made & negated(crowded) & negated(state.search.noisy)
+    return update_if(worthwhile, lambda old: _probed(problem, old, budget, capacity), state)
+
+
+def _probed(problem: Problem, state: State, budget: Budget, capacity: Capacity) -> State:
+    xp = namespace(state.ledger.seed)
+    score, marginal = state.drawn.score, state.proposal.marginal
+    latest = state.drawn.part(capacity.round).of_marginal()
+    weights = normalised(latest.log_weights)
+    u = xp.where(weights[:, None] > 0, latest.u, 0)
+    mean = matmul(weights, u)
+    leniency = float(np.clip(math.sqrt(DEFAULT_ESS / budget.target_ess), 1, 2))  # for those who ask for fewer draws
+    # A probe gives a lower bound. Each repair has shown how much can lie beyond one, so less is let pass.
+    strictness = 1 + state.fit.repairs
+    variance = matmul(weights, (u - mean[None]) ** 2)
+    coverage = Coverage(marginal.prepared(), score.log_evidence, mean, variance, leniency / strictness)
+    # Those who ask for few draws are held to the strict threshold only while the fit can be repaired.
+    strict = _threshold(state, budget, budget.target_ess)
+    lenient = _threshold(state, budget, max(budget.target_ess, DEFAULT_ESS))
+
+    ledger, chains = run_chains(problem, state, latest, coverage, strict, _chain_steps(state, budget), budget)
+    mixture = heaviest(at_chains(marginal.base, chains, strict), capacity.components)
+    if can_patch(state, capacity):  # a ridge that bends away is too thin for those shapes, and too long for the chains
+        ends = marginal.from_base(chains.z)[0], chains.log_target
+        ridges, evaluations = walk(problem, marginal, *ends, score.log_evidence, budget.after(ledger.spent), capacity)
+        ledger = ledger.charged(evaluations)
+        mixture = join(mixture, marginal.preimage(at_modes(ridges, 1)), 0.7, capacity.components)
+    lost = lost_modes(marginal, state.search.heaviest(capacity.components)[0], score.log_evidence, capacity.components)
+    mixture = join(mixture, lost, 0.5, capacity.components)
+
+    size = as_count_array(xp, xp.maximum(next_round(state, budget, capacity) // PROBE_SHARE, 1))
+    state = state._replace(ledger=ledger)
+    ledger, probe, shortfall = measure(problem, state, coverage, mixture, strict, size, budget, capacity)
+    unseen = coverage.masses(probe, shortfall, lenient)
+    missed = coverage.harm(probe, unseen) > strictness
+    is_harmless = negated(coverage.harm(probe, coverage.masses(probe, shortfall, strict)) > 1)
+    probe = update_if(is_harmless, lambda old: old.emptied(old.proposal), probe)
+
+    ledger, seed = ledger.next_seed()
+    allowance = budget.after(ledger.spent).evaluations(CHECK_SHARE)
+    undelivered, evaluations = state.proposal.undelivered(problem.target, seed, allowance, score.log_evidence)
+    blind = negated(missed) & (undelivered > TOLERATED_BLINDNESS)
+    found = state.check._replace(probe=probe, missed=missed, blind=blind, unseen=unseen.sum())
+    return state._replace(ledger=ledger.charged(evaluations), check=found)
+
+
+def _threshold(state: State, budget: Budget, ess: float) -> Scalar:
+    """The log weight at which the tolerated mass would get no more than one of the final draws."""
+    xp = namespace(state.ledger.seed)
+    return xp.log(xp.maximum(TOLERATED_MASS * xp.minimum(state.drawn.score.cost(ess), budget.max_draws), 10))
+
+
+def _chain_steps(state: State, budget: Budget) -> Count:
+    """In proportion to the doubt, which is the work that the fit took. They give way to the final draw."""
+    xp = namespace(state.ledger.seed)
+    score = state.drawn.score
+    wanted = xp.clip(CHAIN_SHARE * budget.draws_spent * (state.fit.rounds > 1) / CHAINS, *STEP_RANGE)
+    spare = budget.max_draws - budget.draws_spent - score.cost(1.1 * budget.target_ess) + score.draws
+    wanted = xp.minimum(wanted, xp.maximum(spare / 2 / CHAINS, _FEWEST_STEPS))  # the other half is for a probe
+    return budget.allowance(2 * CHAINS * wanted, CHECK_SHARE) // (2 * CHAINS)

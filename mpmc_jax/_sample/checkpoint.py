@@ -2,46 +2,39 @@
 
 import os
 import time
-from collections.abc import Callable
-from typing import Any, NamedTuple, NoReturn, Self
+from typing import Any, NoReturn, Self
 
 import jax
 import numpy as np
 
-from .._base.arrays import rounded
+from .._base.arrays import Vector, rounded
 from .._mixtures.elliptical import StudentTMixture
 from .._results.result import Result
 from .._results.storage import read, write
-from .engine import Engine
-from .rewarp import image
-from .round import Round
-from .schedule import Work
-from .start import Start
+from .begin import begin
+from .budget import Budget
+from .capacity import Capacity
+from .problem import Problem
+from .region import Region
+from .state import State
 from .stored import restored, stored
 
 _SAVING_SHARE = 0.1  # of the time, at most
 _AUX_WITNESSES = 256
 
 
-class Converted(NamedTuple):
-    """A checkpoint's path, or None, with a change that `sample` makes to its result before it saves and returns it."""
-
-    path: Any
-    convert: Callable[[Result], Result] = lambda result: result
-    example: Any = None  # of a sample after that
-
-
 class Checkpoint:
-    """A context in which `note` follows each round. Leaving it by an exception saves the last complete round."""
+    """A context in which `note` follows each stage. Leaving it by an exception saves the last complete one."""
 
-    def __init__(self, path: Any, engine: Engine, has_aux: bool):
-        path, self._convert, self._example = path if isinstance(path, Converted) else Converted(path)
+    def __init__(self, path: Any, budget: Budget):
         if path is not None and not isinstance(path, str | os.PathLike):
             raise TypeError(f"checkpoint must be a file path; got {type(path).__name__}")
         self._path: Any = path and os.path.expanduser(path)
-        self._engine, self._has_aux = engine, bool(has_aux)
-        self._latest: tuple[StudentTMixture, dict[str, Any]] | None = None
-        self._unsaved, self._next_save = False, 0.0
+        self._budget = budget
+        self._regions: tuple[tuple[Vector, Vector], ...] = ()  # each position and scale that has been searched
+        self._latest: tuple[Problem, State] | None = None
+        self._unsaved = False
+        self._next_save = 0.0
 
     def __enter__(self) -> Self:
         return self
@@ -52,24 +45,29 @@ class Checkpoint:
                 self._save()
             error.add_note(f"The checkpoint {self._path} holds the work so far. The same call resumes from it")
 
-    def resume(self, start: Start) -> Work:
-        """The file's work if there is any, and otherwise none but the start."""
-        return self._read() if self._path is not None and os.path.exists(self._path) else Work(start)
+    def resume(self, problem: Problem, fresh: State) -> tuple[Problem, State]:
+        """The file's work, if there is any. Its search is taken up again if it has not looked where this call asks."""
+        region = problem.region
+        state = fresh
+        if self._path is not None and os.path.exists(self._path):
+            problem, state = self._read(problem)
+        if not _covers(self._regions, region):
+            self._regions += ((region.position, region.scale),)
+            state = state if state is fresh else _searching_again(problem, state, fresh)
+        return problem, state
 
-    def note(self, work: Work) -> None:
+    def note(self, problem: Problem, state: State) -> None:
         if self._path is None:
             return
         # What a deadline forced is not kept, so that a resumed run equals an unbroken one.
-        if not self._engine.budget.hurried or self._latest is None:
-            fit = None if self._engine.marginal else work.fit
-            mixture = self._engine.region.mixture() if fit is None else image(fit.mixture, fit.warp)
-            self._latest, self._unsaved = (mixture, {"problem": self._problem()} | stored(self._engine, work)), True
+        clock: Any = self._budget.clock
+        if not clock.hurried or self._latest is None:
+            self._latest = problem, state
+            self._unsaved = True
         if self._unsaved and time.monotonic() >= self._next_save:
             self._save()
 
     def finish(self, result: Result) -> Result:
-        """The result as the user gets it, and as the file now holds it."""
-        result = self._convert(result)
         if self._path is not None:
             self._save(result)
         return result
@@ -77,71 +75,96 @@ class Checkpoint:
     def _save(self, result: Result | None = None) -> None:
         """`load` gives the result of a finished run, and the current mixture of an unfinished one."""
         assert self._latest is not None
-        began, (mixture, progress) = time.monotonic(), self._latest
+        problem, state = self._latest
+        began = time.monotonic()
         if jax.process_index() == 0:
-            write(self._path, rounded(mixture, self._engine.dtype) if result is None else result, progress)
-        self._unsaved, self._next_save = False, began + (time.monotonic() - began) / _SAVING_SHARE
+            progress = {"problem": _fingerprint(problem), "regions": self._regions} | stored(problem, state)
+            write(self._path, _current_mixture(problem, state) if result is None else result, progress)
+        self._unsaved = False
+        self._next_save = began + (time.monotonic() - began) / _SAVING_SHARE
 
-    def _problem(self) -> dict[str, Any]:
-        space = self._engine.region.space
-        bounds = space.bounds
-        return {
-            "dtype": str(self._engine.dtype),
-            "position's structure": f"{space.layout.names()}",
-            "bounds": None if bounds is None else np.array([bounds.lower, bounds.upper]).tobytes().hex(),
-            "periodic": None if bounds is None else np.asarray(bounds.periodic).tolist(),
-            "fixed coordinates": None if space.free is None else [*space.free, np.asarray(space.fixed).tobytes().hex()],
-            "has_aux": self._has_aux,
-        }
-
-    def _read(self) -> Work:
-        engine, region = self._engine, self._engine.region
+    def _read(self, problem: Problem) -> tuple[Problem, State]:
         # The file may hold the user's own pytree classes, of which these are examples.
-        aux = engine.target.values(region.mixture().mu[:1].astype(engine.dtype))[1] if self._has_aux else None
-        position = region.space.layout.unflatten(np.zeros(region.space.layout.size))
-        _, progress = read(self._path, like=(position, aux, self._example))
+        aux = problem.target.evaluate(problem.region.mixture().mu[:1])[1] if problem.has_aux else None
+        position = problem.space.layout.unflatten(np.zeros(problem.space.layout.size))
+        _, progress = read(self._path, like=(position, aux, problem.origin.example))
         if not isinstance(progress, dict) or "problem" not in progress:
             raise ValueError(f"checkpoint must be a file that sample wrote; got {self._path}, which came from save")
-        if differing := [name for name, ours in self._problem().items() if ours != progress["problem"].get(name)]:
-            self._refuse(f"its {differing[0]} differs")
-        work = restored(engine, progress)
-        if not self._gives_same_values(noisy=work.search is not None and work.search.noisy):
+        for name, ours in _fingerprint(problem).items():
+            if ours != progress["problem"].get(name):
+                self._refuse(f"its {name} differs")
+        problem, state, self._regions = restored(problem, progress)
+        if not _gives_same_values(problem, state):
             self._refuse("logdensity_fn or args gives other values")
-        return work._replace(drawn=self._with_present_aux(work.drawn)) if work.drawn and self._has_aux else work
+        return problem, self._with_present_aux(problem, state) if state.drawn.count and problem.has_aux else state
 
-    def _with_present_aux(self, drawn: Round) -> Round:
+    def _with_present_aux(self, problem: Problem, state: State) -> State:
         """The density is the same, but what is derived from it may not be. A costly one is tried on a few first."""
-        engine, u = self._engine, drawn.u.astype(self._engine.dtype)
-        if engine.target.calls_host:
-            now, structure = jax.tree.flatten(engine.target.values(u[:_AUX_WITNESSES])[1])
+        target, drawn = problem.target, state.drawn
+        if target.calls_host:
+            now, structure = jax.tree.flatten(target.evaluate(drawn.u[:_AUX_WITNESSES])[1])
             before = [rows[:_AUX_WITNESSES] for rows in jax.tree.leaves(drawn.aux)]
             if str(structure) == str(jax.tree.structure(drawn.aux)) and all(map(_same_rows, now, before)):
-                return drawn
-            if not engine.budget.allows(len(u)):
+                return state
+            budget = self._budget._replace(price=state.proposal.price(target))
+            if not budget.evaluations(1.0).covers(state.ledger.spent, drawn.count):
                 self._refuse("logdensity_fn gives other derived values, and the budget has no room to find them again")
-            engine.budget.spent += len(u)
-        return drawn._replace(aux=engine.target.values(u)[1])
-
-    def _gives_same_values(self, noisy: bool) -> bool:
-        """A function cannot be compared, so compare its values at the latest points that it was given."""
-        engine = self._engine
-        if engine.witnesses is None:
-            return True
-        u, before = engine.witnesses
-
-        def now() -> np.ndarray:
-            values = engine.target.values(u.astype(engine.dtype))[0]
-            return np.where(np.isfinite(values), values, -np.inf)
-
-        if noisy:
-            return bool(np.nanmedian(np.abs((first := now()) - before)) <= 5 * np.nanmedian(np.abs(first - now())))
-        rounding = 1e3 * np.finfo(float).eps if engine.dtype == np.float64 else 4e-6
-        return bool(np.allclose(now(), before, rtol=rounding, atol=100 * rounding))
+            state = state._replace(ledger=state.ledger.charged(drawn.count))
+        return state._replace(drawn=drawn._replace(aux=target.evaluate(drawn.u)[1]))
 
     def _refuse(self, reason: str) -> NoReturn:
         raise ValueError(
             f"checkpoint {self._path} is from a different problem: {reason}. Use another path, or delete it"
         )
+
+
+def _covers(regions: tuple[tuple[Vector, Vector], ...], region: Region) -> bool:
+    """Whether a search has looked at about this place, at about this scale."""
+    return any(
+        np.all((np.abs(position - region.position) <= scale / 2) & (np.abs(np.log2(scale / region.scale)) <= 0.5))
+        for position, scale in regions
+    )
+
+
+def _searching_again(problem: Problem, state: State, fresh: State) -> State:
+    """The modes are kept. Those of a conditional proposal are of its scales alone, so it starts afresh."""
+    fresh = begin(problem, state.ledger, fresh.warm, Capacity.on_host(problem.dim))
+    if state.proposal.marginal is not state.proposal:
+        return fresh
+    kept = {name: getattr(state.search, name) for name in ("modes", "area", "supported", "top", "trail")}
+    return state._replace(search=fresh.search._replace(**kept))
+
+
+def _current_mixture(problem: Problem, state: State) -> StudentTMixture:
+    marginal = state.proposal.marginal
+    mixture = marginal.image(marginal.base) if marginal is state.proposal else problem.region.mixture()
+    return rounded(mixture, problem.dtype)
+
+
+def _fingerprint(problem: Problem) -> dict[str, Any]:
+    space = problem.space
+    bounds = space.bounds
+    return {
+        "dtype": str(problem.dtype),
+        "position's structure": f"{space.layout.names()}",
+        "bounds": None if bounds is None else np.array([bounds.lower, bounds.upper]).tobytes().hex(),
+        "periodic": None if bounds is None else np.asarray(bounds.periodic).tolist(),
+        "fixed coordinates": None if space.free is None else [*space.free, np.asarray(space.fixed).tobytes().hex()],
+        "has_aux": problem.has_aux,
+    }
+
+
+def _gives_same_values(problem: Problem, state: State) -> bool:
+    """A function cannot be compared, so compare its values at the latest points that it was given."""
+    if state.ledger.witnesses is None:
+        return True
+    u, before = state.ledger.witnesses
+    now = problem.target.values(u)
+    if state.search.noisy:
+        noise = np.nanmedian(np.abs(now - problem.target.values(u)))
+        return bool(np.nanmedian(np.abs(now - before)) <= 5 * noise)
+    rounding = 1e3 * np.finfo(float).eps if problem.dtype == np.float64 else 4e-6
+    return bool(np.allclose(now, before, rtol=rounding, atol=100 * rounding))
 
 
 def _same_rows(a: np.ndarray, b: np.ndarray) -> bool:

@@ -1,199 +1,105 @@
-"""Draw: the verdict on the fresh draws from the frozen proposal, and the result that holds them."""
-
-import math
-from collections.abc import Sequence
-from typing import Any
+"""Draw: fresh weighted draws from the present proposal. If it proves good enough, they begin the final sample."""
 
 import jax
 import numpy as np
 
-from .._base.arrays import AnyArray, Points, rounded
-from .._base.inputs import count_dtype, is_numeric_array
-from .._base.modules import replace
-from .._mixtures.defensive import DefensiveMixture
-from .._mixtures.elliptical import StudentTMixture
-from .._mixtures.reshape import light_nu, owners, pad, student_t, take
-from .._results.records import Source, StepInfo
-from .._results.result import Result
-from .._results.summary import host_weights
-from .._targets.density import NUDGED_DRAWS
-from .._weights.estimates import mean_change, normalised
-from .._weights.status import MAX_DATA_BLUR, MAX_ROUNDING, MIN_ESS, Status, StopReason
-from .._weights.verdict import diagnose, unseen_tail
-from .budget import DEFAULT_ESS
-from .check import Check
-from .decisions import TRUSTED_ESS, Score, is_crowded, search_is_unfinished
-from .engine import Engine
-from .find import Search
-from .fit import Fit
-from .region import Region
-from .rewarp import reported
-from .round import Round
-from .start import Start
+from .._base.arrays import Count, namespace
+from .._base.capacity import also, appended, as_count_array, negated, update_if
+from .._base.memory import require_memory
+from .._mixtures.reshape import num_live
+from .budget import CHECK_SHARE, EM_COST, FIT_SHARE, Budget
+from .capacity import Capacity
+from .decisions import draws_wanted, fit_is_good_enough, round_size
+from .problem import Problem
+from .state import State
+from .weigh import drawn_further, scored
 
-_SYMPTOMS = {Status.HEAVY_TAILS, Status.LOW_ESS, Status.BATCHES_DISAGREE}  # which give way to a known cause
-_WIDE_WITHOUT_GRADIENT = 50  # dimensions, from which finite differences are the likely cause of a poor result
-_SHORTFALL = 0.25  # of target_ess: below it the errors are over twice those asked for
-_GROUPS = 8
-_GROUP_LIMIT = 33.0  # chi-square with 7 degrees of freedom exceeds this with probability 3e-5
-_EARLIER_LIMIT = 6.0  # standard errors
-_HEAVY = 10  # times the mean weight
-_DOMINANCE = 0.15  # one draw's share of a variance: about ten standard errors at the default ESS
-_UNRESOLVED_SHARE = 1e-3
-_MOMENT_DRAWS = 2048
-_RUNAWAY = 1e6  # an sd, relative to the size of the region
+COPIES = 4  # of the draws that are in the host's memory at once, at most
+FINAL_ROOM = 1.5  # draws for each unit of target_ess, that fitting leaves
+FINAL_STEP = 16  # rounds of fitting: the size of the first parts of the final draw
+_FEWEST_FINAL = 2000  # effective draws that a proposal's settings leave room for, at a third of its draws
 
 
-def fit_is_at_fault(engine: Engine, fit: Fit, drawn: Round) -> bool:
-    """Whether the draws fail a check that a better fit could mend."""
-    fields = diagnose(drawn.log_weights.astype(engine.dtype), drawn.log_target.astype(engine.dtype))
-    sound = fields["status"] in (Status.OK, Status.LOW_ESS) and not _is_singular(engine, drawn)
-    return fields["status"] == Status.HEAVY_TAILS or (
-        sound and _batches_disagree(fit.scores, drawn, engine.budget.target_ess)
+def draw(problem: Problem, state: State, budget: Budget, capacity: Capacity) -> State:
+    """Draw X_i from q, with the weights π(X_i) / q(X_i) (the paper's equation 6). Any earlier draws from q are kept."""
+    xp = namespace(state.ledger.seed)
+    is_new = state.drawn.count == 0
+    if xp is np and is_new:
+        state = _tuned(problem, state, budget)
+        budget = budget._replace(spent=state.ledger.spent, price=state.proposal.price(problem.target))
+    size = round_draws(state, budget, capacity) if xp is np and is_new else further_draws(state, budget, capacity)
+    if xp is np:
+        require_memory(COPIES * (state.drawn.count + size), problem.dim, float, "target_ess or max_evaluations")
+    else:
+        size = xp.where(is_new, round_draws(state, budget, capacity), size)
+    ledger, drawn = drawn_further(problem, state.ledger, state.drawn, size, budget, capacity)
+    state = state._replace(ledger=ledger, drawn=scored(drawn))
+    return update_if(is_new, lambda new: _recorded(new, budget, capacity), state)
+
+
+def next_round(state: State, budget: Budget, capacity: Capacity) -> Count:
+    """The size that a round of fitting should have."""
+    base = state.proposal.marginal.base
+    size = round_size(base.dim, num_live(base), state.fit.draws, budget.max_draws, budget.price.usual > 1)
+    return as_count_array(namespace(size), namespace(size).minimum(size, capacity.round))
+
+
+def affordable_round(state: State, budget: Budget, capacity: Capacity) -> Count:
+    """The size of the next round, or zero. Fitting keeps to its share, unless the final draw leaves it more."""
+    size = next_round(state, budget, capacity)
+    xp = namespace(size)
+    leaves_room = budget.has_time_to_fit(size) and budget.allows(size + FINAL_ROOM * budget.target_ess, CHECK_SHARE)
+    allowed = (
+        size if xp is np and leaves_room else xp.where(leaves_room, size, budget.allowance(size, FIT_SHARE, EM_COST))
     )
+    return as_count_array(xp, xp.where((4 * allowed >= size) & (state.fit.rounds < capacity.rounds), allowed, 0))
 
 
-def at_heaviest(mixture: StudentTMixture, drawn: Round) -> StudentTMixture:
-    """Components at the draws of largest weight, each shaped like the one that is nearest."""
-    heaviest = drawn.warp.undo(drawn.u[np.argsort(-drawn.log_weights)[:4]])[0]
-    nearest = take(mixture, owners(mixture, heaviest))
-    return student_t(1, heaviest, nearest.chol, nearest.nu)
+def round_draws(state: State, budget: Budget, capacity: Capacity) -> Count:
+    """The first draws from a proposal. Where no round can be afforded, they are already the final ones."""
+    size = affordable_round(state, budget, capacity)
+    xp = namespace(size)
+    return as_count_array(xp, xp.where(size > 0, size, next_round(state, budget, capacity)))
 
 
-def assemble(engine: Engine, start: Start, search: Search, fit: Fit, check: Check, drawn: Round) -> Result:
-    dtype, space, score, target_ess = engine.dtype, engine.region.space, drawn.score, engine.budget.target_ess
-    x, log_jacobian = space.constrain(drawn.u.astype(dtype))
-    quasi, log_density = drawn.seed is not None, (drawn.log_target - log_jacobian).astype(dtype)
-    fields = diagnose(drawn.log_weights.astype(dtype), log_density, quasi=quasi)
-    marginal = engine.marginal
-    failed = {Status(int(fields["status"]))} - {Status.OK}
-    unfinished = search_is_unfinished(search.visits) and not is_crowded(search.modes.log_masses)
-    findings: dict[Status, Any] = {
-        Status.INFINITE_DENSITY: _is_singular(engine, drawn),
-        Status.ZERO_DENSITY: search.area is None,
-        Status.LOW_ESS: score.ess < _SHORTFALL * target_ess,
-        Status.BATCHES_DISAGREE: _batches_disagree(fit.scores, drawn, engine.budget.target_ess),
-        Status.MISSED_MASS: check.missed or (marginal is not None and score.log_evidence < marginal.least_log_evidence),
-        Status.UNCHECKED: not check.made,
-        Status.NOISY_DENSITY: search.noisy,
-        Status.TOO_MANY_MODES: check.crowded,
-        Status.UNFINISHED_SEARCH: unfinished or not search.covers(engine.region),
-        Status.UNRESOLVED_FUNNEL: start.funnel or check.blind,
-    }
-    if score.ess > 0:
-        troubled = bool(failed) or findings[Status.LOW_ESS] or check.missed
-        findings |= _coordinate_findings(engine.region, space.free_part(x), drawn, troubled)
-        findings[Status.COARSE_PRECISION] |= _data_are_blurred(engine, drawn)
-    failed |= {code for code, found in findings.items() if found}
-    if failed & _SYMPTOMS and not engine.target.has_gradient and drawn.u.shape[1] > _WIDE_WITHOUT_GRADIENT:
-        failed.add(Status.NEEDS_GRADIENT)
-    if search.noisy or check.crowded or unfinished:
-        failed -= _SYMPTOMS
-    if failed & {Status.UNRESOLVED_FUNNEL, Status.NEEDS_GRADIENT}:  # a larger budget is the wrong remedy
-        failed -= {*_SYMPTOMS, Status.MISSED_MASS, Status.UNCHECKED, Status.UNFINISHED_SEARCH}
-    reached = score.ess >= target_ess
-    stop = StopReason.TARGET_ESS if reached else engine.budget.limit_reached() if score.ess else StopReason.FAILURE
-    stop = StopReason.CALLBACK if engine.budget.called_off else stop
-
-    fields |= {
-        "samples": space.layout.unflatten(x),
-        "log_evidence_se": np.hypot(
-            fields["log_evidence_se"], max(unseen_tail(drawn.log_weights, fields["pareto_k"]), check.unseen)
-        ),
-        "status": np.int32(min(failed, default=Status.OK)),
-        "mixture": _one_component(engine, drawn) if engine.marginal else reported(fit.mixture, fit.warp, drawn),
-        "history": _history(fit),
-        "num_steps": np.int32(len(fit.scores)),
-        "num_dropped": np.int32(fit.dropped),
-        "_stop": np.int32(stop),
-        "_faults": engine.faults,
-        "_sources": (_source(engine, drawn),),
-    }
-    fields = rounded(fields, dtype) | {"num_evaluations": np.asarray(spent := engine.budget.spent, count_dtype(spent))}
-    return Result(**jax.device_put(fields), aux=jax.tree.map(_on_device_if_unchanged, drawn.aux))
+def further_draws(state: State, budget: Budget, capacity: Capacity) -> Count:
+    """Those that the final sample still lacks. One that was found at fault is doubled, to dilute its outliers."""
+    drawn = state.drawn
+    xp = namespace(drawn.log_weights)
+    wanted = draws_wanted(drawn.score, budget.target_ess, FINAL_STEP * next_round(state, budget, capacity))
+    wanted = xp.where(
+        (wanted == 0) & state.verdict.at_fault & (state.verdict.draws == drawn.count), drawn.count, wanted
+    )
+    return as_count_array(xp, xp.minimum(wanted, capacity.draws - drawn.count))
 
 
-def _source(engine: Engine, drawn: Round) -> Source:
-    space, quasi = engine.region.space, drawn.seed is not None
-    if engine.marginal:
-        return Source.bridge(space, engine.dtype, quasi)
-    warp = None if drawn.warp.is_identity else drawn.warp
-    return Source.of(DefensiveMixture(drawn.proposal), replace(space, warp=warp), quasi)
+def _tuned(problem: Problem, state: State, budget: Budget) -> State:
+    ledger, seed = state.ledger.next_seed()
+    allowance = budget.evaluations(FIT_SHARE)
+    proposal, evaluations = state.proposal.tuned(problem.target, seed, allowance, most_cost(budget))
+    if proposal is state.proposal and not evaluations:
+        return state
+    return state._replace(ledger=ledger.charged(evaluations), drawn=state.drawn._replace(proposal=proposal))
 
 
-def _on_device_if_unchanged(leaf: np.ndarray) -> AnyArray:
-    """A black box's derived quantities may be strings, or float64 with x64 off."""
-    fits = is_numeric_array(leaf) and jax.dtypes.canonicalize_dtype(leaf.dtype) == leaf.dtype
-    return jax.device_put(leaf) if fits else leaf
+def most_cost(budget: Budget) -> float:
+    """The evaluations that one draw may take, if the final sample is to have room."""
+    return (budget.max_evaluations - budget.spent) / (3 * max(budget.target_ess, _FEWEST_FINAL))
 
 
-def _one_component(engine: Engine, drawn: Round) -> StudentTMixture:
-    """With about the moments of the draws. Where they are few for the dimension, it keeps less of their correlation."""
-    frame, p = engine.wide.frame, drawn.u.shape[1]
-    if (ess := drawn.score.ess) < MIN_ESS:
-        return student_t(1, [frame.origin], np.diag(frame.width), light_nu(p))
-    mean, count = normalised(drawn.log_weights) @ drawn.u, min(ess, _MOMENT_DRAWS)
-    chosen = drawn.evenly(_MOMENT_DRAWS) - mean
-    cov = chosen.T @ chosen / _MOMENT_DRAWS
-    cov *= np.where(np.eye(p, dtype=bool), 1, count / (count + p))
-    return student_t(1, [mean], np.linalg.cholesky(cov + np.diag(1e-12 * frame.width**2)), light_nu(p))
+def _recorded(state: State, budget: Budget, capacity: Capacity) -> State:
+    """With the round in the history, and with the decision whether to go on fitting."""
+    fit, score, marginal = state.fit, state.drawn.score, state.proposal.marginal
+    xp = namespace(state.ledger.seed)
+    image = marginal.image(marginal.base)
+    scores = appended(fit.scores, fit.rounds, jax.tree.map(lambda figure: xp.asarray(figure)[None], score))
+    if xp is np:
+        mixtures = (*fit.mixtures, image)
+    else:
+        mixtures = appended(fit.mixtures, fit.rounds, jax.tree.map(lambda leaf: leaf[None], image))
+    fit = fit._replace(scores=scores, mixtures=mixtures, rounds=fit.rounds + 1)
 
-
-def _history(fit: Fit) -> StepInfo:
-    mixtures = fit.mixtures or (fit.mixture,)
-    padded = [pad(one, max(one.num_components for one in mixtures)) for one in mixtures]
-    columns: dict[str, Any] = {
-        name: np.array([getattr(score, name) for score in fit.scores]) for name in Score._fields[1:]
-    }
-    return StepInfo(**columns, mixture=jax.tree.map(lambda *leaves: np.stack(leaves)[: len(fit.scores)], *padded))
-
-
-def _is_singular(engine: Engine, drawn: Round) -> bool:
-    """Whether the log density was +inf anywhere but far beyond the mass, where it is only an overflow."""
-    if engine.faults.counts[1] != len(engine.infinite) or not len(engine.infinite) or drawn.score.ess == 0:
-        return engine.faults.counts[1] > 0
-    weights = normalised(drawn.log_weights)
-    halfway = (engine.infinite + weights @ drawn.u) / 2
-    shares = [_UNRESOLVED_SHARE, 1 - _UNRESOLVED_SHARE]
-    low, high = np.quantile(drawn.u, shares, 0, weights=weights, method="inverted_cdf")
-    return bool(((low <= halfway) & (halfway <= high)).all(1).any())
-
-
-def _data_are_blurred(engine: Engine, drawn: Round) -> bool:
-    if (nudged := engine.target.nudged()) is None:
-        return False
-    u, log_target, log_weights = (rows[:NUDGED_DRAWS] for rows in (drawn.u, drawn.log_target, drawn.log_weights))
-    return mean_change(log_weights, log_target, nudged.values(u.astype(engine.dtype))[0]) > MAX_DATA_BLUR
-
-
-def _coordinate_findings(region: Region, x: Points, drawn: Round, troubled: bool) -> dict[Status, Any]:
-    """Whether the draws ran away, or crowd more closely than floating point can tell apart."""
-    (alive, weights), info = host_weights(drawn.log_weights, "check"), np.finfo(x.dtype)
-    x = x[alive].astype(float)
-    mean = weights @ x
-    sd = np.sqrt(weights @ (x - mean) ** 2)
-    ran_away = troubled and np.any(sd > _RUNAWAY * (region.scale + np.abs(region.position)))
-    improper = ran_away or weights @ np.any(np.abs(x) > float(info.max) ** 0.45, 1) > _UNRESOLVED_SHARE
-    blurred = weights @ weights < 0.1 and np.any((info.eps * mean) ** 2 > MAX_ROUNDING * sd**2)
-    bounds = region.space.bounds
-    return {
-        Status.IMPROPER: improper,
-        Status.COARSE_PRECISION: blurred and not improper,
-        Status.UNRESOLVED_BOUND: bounds is not None and weights @ bounds.unresolved(x).any(1) > _UNRESOLVED_SHARE,
-    }
-
-
-def _batches_disagree(earlier: Sequence[Score], drawn: Round, target_ess: float) -> bool:
-    """Whether parts of the final draw differ, or an earlier round saw more mass than it does."""
-    n, score = len(drawn.log_weights), drawn.score
-    weights = n * normalised(drawn.log_weights)
-    spread = sum(len(group) * (group.mean() - 1) ** 2 for group in np.array_split(weights, min(_GROUPS, n)))
-    # An earlier round may have missed mass, but it cannot have invented any.
-    gaps = [(one.log_evidence - score.log_evidence, one.log_evidence_se) for one in earlier if one.ess > TRUSTED_ESS]
-    lost = any(gap > 0.01 + _EARLIER_LIMIT * math.hypot(error, score.log_evidence_se) for gap, error in gaps)
-    if lost or spread > _GROUP_LIMIT * max(weights.var(), 1e-6):
-        return True
-    # Far out, a weight that log Z hardly notices can make much of a variance. With a usual weight, the tail is real.
-    squares = weights[:, None] * (drawn.u - weights @ drawn.u / n) ** 2
-    tolerated = _DOMINANCE * max(DEFAULT_ESS / target_ess, 1) ** 0.25
-    return bool((squares[weights > _HEAVY] > tolerated * squares.sum(0)).any())
+    good_enough = fit_is_good_enough(score, fit.draws, budget.target_ess, state.proposal.weight_noise)
+    good_enough &= score.cost(budget.target_ess) <= capacity.draws
+    nothing_to_fit = also(negated(state.search.supported), lambda: score.ess == 0) | (marginal.base.dim == 0)
+    return state._replace(fit=fit._replace(good_enough=good_enough | nothing_to_fit))

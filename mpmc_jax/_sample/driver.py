@@ -1,31 +1,37 @@
-"""`sample`: its arguments, and the loop over its stages."""
+"""`sample`: its arguments, and the choice of a scheduler."""
 
-import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from .._base.devices import automatic_mesh
+from .._base.devices import is_staged
 from .._base.inputs import as_flag, as_key, is_traced
 from .._base.memory import require_memory
+from .._base.modules import replace
+from .._base.noise import Seed, seed_of
+from .._proposals.conditional import Completing
 from .._results.result import Result, warn_unless_reliable
-from .._targets.blackbox import Blackbox, on_host
-from .._targets.density import Density
 from .._targets.gradient_check import require_true_gradient
-from .._targets.host import Compiled, Direct, Target
-from .._targets.space import Space
-from .budget import DEFAULT_ESS, Budget
-from .checkpoint import Checkpoint, Converted
-from .draw import assemble
-from .engine import COPIES, Engine
-from .problem import Problem
+from .begin import begin, new_ledger
+from .budget import DEFAULT_ESS, FIND_SHARE, FIT_SHARE, Budget, Clock
+from .candidates import WIDEST_MIXTURE, contest
+from .capacity import Capacity
+from .checkpoint import Checkpoint
+from .draw import COPIES
+from .find import find
+from .initial import read_initial
+from .problem import Problem, refuse_black_box
 from .progress import Progress, progress_bar
-from .region import Region
-from .schedule import advance
-from .start import WithPrior, read_initial
+from .report import assemble
+from .schedule import budget_for, run_on_host
+from .state import Ledger, State, Warm
+from .traced import finished_on_device, solve_traced
+
+_MOST_TRACED_NUMBERS = 2**26  # in the final draws of a direct call. Beyond it, the host's calls are large and few
 
 
 def sample(
@@ -55,6 +61,11 @@ def sample(
     It finds the modes, adapts a Student-t mixture, looks for mass that the mixture misses, and then draws afresh.
     If a check fails, `result.reliable` is false and an `UnreliableResultWarning` gives the cause and a remedy.
 
+    It works under `jit`, `vmap`, `scan` and `grad`. The result's arrays then have a fixed length, of which the first
+    `result.num_draws` rows are draws, and no warning can be given: read `result.reliable`. Derivatives in `args` and
+    `bounds` hold the adaptation and the unconstrained draws fixed. Black boxes, `checkpoint`, `max_seconds` and
+    `callback` need the host, and so do the proposals for hierarchical models and thin ridges.
+
     Args:
         key: a JAX key or an integer seed.
         logdensity_fn: `logdensity_fn(position, *args)`, the unnormalised log density of one point.
@@ -69,7 +80,8 @@ def sample(
             None allows 2 million. For a wide model with gradients it allows 20 million, or 200 million if its effects
             have several modes.
         max_seconds: stop at about this much time, compilation included.
-        initial: a warm start: an earlier `Result`, a mixture in flat unconstrained coordinates, or draws.
+        initial: a warm start: an earlier `Result` or its `proposal`, a mixture in flat unconstrained coordinates,
+            or draws.
         gradient: None uses gradients if JAX can take them, and finite differences otherwise.
         quasi: draw scrambled Sobol points, which make estimates more precise. False gives independent draws.
         has_aux: `logdensity_fn` returns `(value, derived)`, and the derived quantities come back as `result.aux`.
@@ -81,50 +93,149 @@ def sample(
             `log_evidence_se` so far, as attributes of its one argument. A true return ends the run.
     """
     key = as_key(key)
-    if is_traced((key, position, args)):
-        raise TypeError(
-            "sample decides on the host, so it cannot run under jit, vmap or grad. Use laplace and run there"
-        )
-    region, budget = Region.of(position, scale, bounds, periodic), Budget(target_ess, max_evaluations, max_seconds)
-    dtype, p = region.position.dtype, len(region.position)
-    draws = min(math.ceil(budget.target_ess), budget.max_evaluations)
-    require_memory(COPIES * draws, p, float, "target_ess or max_evaluations")
-    mesh = None if mesh is None else automatic_mesh(mesh)
-    if mesh is not None and mesh.is_multi_process and max_seconds is not None:
-        raise ValueError("max_seconds cannot be used across hosts, whose clocks would disagree. Use max_evaluations")
+    problem = Problem.of(
+        logdensity_fn,
+        position,
+        args,
+        scale=scale,
+        bounds=bounds,
+        periodic=periodic,
+        gradient=gradient,
+        has_aux=has_aux,
+        batch_size=batch_size,
+        mesh=mesh,
+        quasi=quasi,
+    )
+    return solve(
+        key,
+        problem,
+        target_ess=target_ess,
+        max_evaluations=max_evaluations,
+        max_seconds=max_seconds,
+        initial=initial,
+        progress=progress,
+        checkpoint=checkpoint,
+        callback=callback,
+    )
 
+
+def solve(
+    key: Any,
+    problem: Problem,
+    *,
+    target_ess: float = DEFAULT_ESS,
+    max_evaluations: int | None = None,
+    max_seconds: float | None = None,
+    initial: Any = None,
+    progress: bool | None = None,
+    checkpoint: Any = None,
+    callback: Callable[[Progress], Any] | None = None,
+) -> Result:
+    """`sample` for a problem. It returns the reported result, and warns if that is unreliable."""
+    seed = seed_of(as_key(key))
+    budget = Budget.of(target_ess, max_evaluations)
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of one argument; got {type(callback).__name__}")
-    box = dataclasses.replace(logdensity_fn, has_aux=bool(has_aux)) if isinstance(logdensity_fn, Blackbox) else None
+    if progress is not None:
+        as_flag(progress, "progress")
+    time_limit = (
+        None if max_seconds is None or (not is_traced(max_seconds) and max_seconds == math.inf) else max_seconds
+    )
+    host_options = {"max_seconds": time_limit, "checkpoint": checkpoint, "callback": callback}
+    needs_host = [name for name, value in host_options.items() if value is not None]
 
-    def target_in(space: Space) -> Target:
-        if box and (mesh is None or has_aux):
-            return Direct(box, args, space, dtype, batch_size, gradient)
-        return Compiled(Density(logdensity_fn, args, space, dtype, batch_size, has_aux), gradient, mesh)
-
-    engine = Engine(key, target_in, region, budget, as_flag(quasi, "quasi"))
-    file = Checkpoint(checkpoint, engine, has_aux)
     # Infinite and NaN values are expected in the host's arithmetic, and are dealt with where they matter.
-    with np.errstate(all="ignore"), progress_bar(progress, budget) as show, file:
-        work = file.resume(read_initial(engine, initial))
-        if box and engine.target.has_gradient and work.search is None:
-            require_true_gradient(
-                box, on_host(args), engine.region.space, *engine.region.centre_and_width(), budget.pay
+    with np.errstate(all="ignore"):
+        if is_staged() or is_traced((seed, problem, initial)):
+            return _under_trace(seed, problem, initial, budget, needs_host)
+        if problem.mesh is not None and problem.mesh.is_multi_process and time_limit is not None:
+            raise ValueError(
+                "max_seconds cannot be used across hosts, whose clocks would disagree. Use max_evaluations"
             )
-        show(work)
-        file.note(work)
-        while (further := advance(engine, work)) is not None:
-            show(work := further)
-            file.note(work)
-            if callback is not None and not budget.called_off and callback(Progress.of(work, budget)):
-                budget.call_off()
-        result = file.finish(assemble(engine, *work))  # type: ignore[arg-type]
+        draws = min(math.ceil(budget.target_ess), budget.max_evaluations)
+        require_memory(COPIES * draws, problem.dim, float, "target_ess or max_evaluations")
+        budget = budget._replace(clock=Clock(time_limit, problem.origin.stopwatch))
+        problem, state = _first_state(np.asarray(seed), problem, initial, budget, may_trace=not needs_host)
+        result = _on_host(problem, state, budget, progress, checkpoint, callback)
     warn_unless_reliable(result, "The result")
     return result
 
 
-def solve(key: Any, problem: Problem, *, initial: Any = None, checkpoint: Any = None, **options: Any) -> Result:
-    """`sample` for a problem. It returns the reported result, and warns if that is unreliable."""
-    initial = initial if problem.prior_draws is None else WithPrior(problem.prior_draws, initial)
-    checkpoint = Converted(checkpoint, problem.report, problem.example)
-    return sample(key, *problem.inputs, initial=initial, checkpoint=checkpoint, **problem.options, **options)
+def _under_trace(seed: Seed, problem: Problem, initial: Any, budget: Budget, needs_host: list[str]) -> Result:
+    if problem.is_black_box:
+        refuse_black_box()
+    if needs_host:
+        raise TypeError(
+            f"{needs_host[0]} needs the host, so it cannot be used under jit, vmap, scan or grad. "
+            "Leave it out, or call sample directly"
+        )
+    problem, warm = read_initial(problem, initial)
+    if isinstance(warm.proposal, Completing):
+        raise TypeError(
+            "initial is a conditional proposal, which only the host can tune, so it cannot be used under jit, vmap, "
+            "scan or grad. Call sample directly"
+        )
+    capacity = Capacity.traced(problem.dim, budget.target_ess, budget.max_evaluations)
+    return problem.origin.report(solve_traced(seed, problem, warm, budget, capacity))
+
+
+def _first_state(seed: Seed, problem: Problem, initial: Any, budget: Budget, may_trace: bool) -> tuple[Problem, State]:
+    """On a mesh or an accelerator the traced scheduler goes first, and the host takes up whatever it leaves."""
+    problem = replace(problem, prior=None if problem.prior is None else np.asarray(problem.prior, float))
+    problem, warm = read_initial(problem, initial)
+    hosted, capacity = problem.on_host(), Capacity.on_host(problem.dim)
+    state = begin(hosted, new_ledger(hosted, seed), warm, capacity)
+    state = state._replace(offers=state.offers._replace(cut_is_final=warm.proposal is not None))
+    traced = Capacity.traced(problem.dim, budget.target_ess, budget.max_evaluations)
+    if not may_trace or not _suits_one_program(problem, warm, traced):
+        return hosted, state
+
+    _, state = contest(find, hosted, state, budget_for(hosted, state, budget), capacity) or (hosted, state)
+    if isinstance(state.proposal, Completing):
+        return hosted, state
+    finished = finished_on_device(state.ledger, problem, warm, budget, traced)._replace(offers=state.offers)
+    left = budget_for(hosted, finished, budget)
+    if np.asarray(assemble(hosted, finished, left, traced).status) == 0 or not left.allows(left.spent, FIT_SHARE):
+        return hosted, finished
+    return hosted, state._replace(ledger=state.ledger._replace(step=finished.ledger.step, spent=finished.ledger.spent))
+
+
+def _suits_one_program(problem: Problem, warm: Warm, capacity: Capacity) -> bool:
+    if problem.mesh is None and jax.default_backend() == "cpu":
+        return False
+    if problem.is_black_box or problem.target.calls_host or isinstance(warm.proposal, Completing):
+        return False
+    return problem.dim <= WIDEST_MIXTURE and capacity.draws * problem.dim <= _MOST_TRACED_NUMBERS
+
+
+def _on_host(
+    problem: Problem, state: State, budget: Budget, progress: bool | None, path: Any, callback: Callable | None
+) -> Result:
+    clock: Any = budget.clock
+    capacity = Capacity.on_host(problem.dim)
+    with progress_bar(progress, budget.target_ess) as show, Checkpoint(path, budget) as file:
+        problem, state = file.resume(problem, state)
+        if problem.origin.black_box and problem.target.has_gradient and not state.search.surveys:
+            state = state._replace(ledger=_with_gradient_checked(problem, state.ledger, budget))
+        show(state)
+        file.note(problem, state)
+        reported = state.ledger.spent
+        for _, problem, state in run_on_host(problem, state, budget, capacity, contest):  # noqa: B020
+            show(state)
+            file.note(problem, state)
+            has_news = state.ledger.spent > reported and (state.drawn.count or not state.fit.rounds)
+            if callback is not None and has_news and not clock.called_off:
+                reported = state.ledger.spent
+                if callback(Progress.of(state)):
+                    clock.call_off()
+        return file.finish(
+            problem.origin.report(assemble(problem, state, budget_for(problem, state, budget), capacity))
+        )
+
+
+def _with_gradient_checked(problem: Problem, ledger: Ledger, budget: Budget) -> Ledger:
+    """It may take half of the search's share of the budget."""
+    allowance = budget.after(ledger.spent).evaluations(FIND_SHARE / 2)
+    centre, width = problem.region.centre_and_width()
+    box, args = problem.origin.black_box
+    return ledger.charged(require_true_gradient(box, args, problem.space, centre, width, allowance))

@@ -1,211 +1,277 @@
 """Find: points where the density is positive, and from them its modes."""
 
-import itertools
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
-from jaxtyping import Int
 
-from .._base.arrays import Points, Vector
+from .._base.arrays import Count, Flag, Mask, Points, Scalar, Vector, assigned, namespace
+from .._base.capacity import also, as_count_array, compressed, negated, ranks, take_rows, update_if, where_true
 from .._base.modules import replace
-from .._base.tiles import concatenate
-from .._mixtures.elliptical import StudentTMixture
-from .._mixtures.reshape import take
-from .._targets.climb import climb
-from .._targets.modes import Modes, add_modes, same_basin
+from .._base.noise import Noise, Seed
+from .._mixtures.reshape import num_live, student_t
+from .._proposals.base import Tractable
+from .._proposals.mixture import MixtureProposal
+from .._targets.climb import Climbs, climb
+from .._targets.modes import WAYPOINTS, Modes, add_modes, same_basin
 from .._weights.status import CLIFF
+from .begin import TRAIL, prior_points
 from .budget import CHECK_SHARE, FIND_SHARE, FIT_SHARE, Budget
-from .decisions import LANES, MAX_COMPONENTS, is_crowded, screened, starts_wanted
-from .engine import Engine
-from .region import Region
-from .round import Round
-from .start import Start, spread_out
+from .capacity import Capacity
+from .decisions import LANES, SMALLEST_ROUND, is_crowded, screened, starts_wanted
+from .problem import Problem
+from .state import Ledger, Round, Search, State, Warm
+from .weigh import drawn_further
 
-_SURVEY = 1024
-_ZOOMS = (0.3, 0.1, 3.0, 0.03, 0.5, 10.0, 1e-2, 0.2, 1e2, 1e-3, 1e3, 1e-5, 1e5, 1e-8, 1e8, 1.0)
-_SURVEY_LIMIT = 200_000  # evaluations, before the density counts as zero everywhere
-_SCREEN_ZOOMS = (0.5, 1.0, 2.0)  # `scale` is a guess, and in several dimensions a factor of two hides a small basin
-_MAX_LANES = 256  # more would go on climbing after a find that changes what is worthwhile
+# Multiples of `scale`, tried in turn until some density is seen.
+_ZOOMS = (1.0, 0.3, 0.1, 3.0, 0.03, 0.5, 10.0, 1e-2, 0.2, 1e2, 1e-3, 1e3, 1e-5, 1e5, 1e-8, 1e8)
+_MOST_BLIND_SURVEYS = 200  # before the density counts as zero everywhere
+# `scale` is a guess, and in several dimensions a factor of two hides a small basin. Heavy tails would blur each zoom.
+_SCREEN_ZOOMS = (0.4, 0.7, 0.85, 1.0, 2.0)
+_SCREEN_NU = (6.0, 200.0, 200.0, 200.0, 6.0)
 _LINES = 128  # of the survey's draws, tried for another basin before a search may end on its first round
-_CLIMB, _POLISHING = 10, 12  # the fewest gradients for a climb, and the Hessians that two modes take
-TRAIL_DEPTH = 15.0  # nats below the top, to which the points of the climbs are kept: deeper ones hold no mass
-_TRAIL = 256
-_MAX_OPTIMA = 4096
+_SHORTEST_CLIMB = 10  # gradients
+_POLISHING = 12  # the Hessians that Newton's method takes for two modes
+_TRAIL_DEPTH = 15.0  # nats below the top, to which the points of the climbs are kept: deeper ones hold no mass
+_TRAIL_LENGTH = 24  # points of each climb, which reach down about that far
 _NOISE_TOLERANCE = 0.1  # nats. Less changes log Z by under 0.005
 
 
-class Search(NamedTuple):
-    modes: Modes  # every optimum, however poor
-    area: StudentTMixture | None  # the widest mixture that found the support, if any did
-    starts: int = 0
-    fruitless: int = 0  # starts since the last mode that matters
-    evaluations: int = 0  # of the climbs
-    wanted: int = 0  # further starts that would be worthwhile
-    noisy: bool = False  # the target gives different values at one point
-    regions: tuple[tuple[Vector, Vector], ...] = ()  # each position and scale that was searched
-    trail: tuple[Points, Vector] | None = None  # high points that the climbs passed, with their log densities
-
-    def covers(self, region: Region) -> bool:
-        """Whether it has looked at about this place, at about this scale."""
-        return any(
-            np.all((np.abs(position - region.position) <= scale / 2) & (np.abs(np.log2(scale / region.scale)) <= 0.5))
-            for position, scale in self.regions
-        )
-
-    @property
-    def visits(self) -> Int[np.ndarray, "K"]:
-        """Of each optimum, from the heaviest down."""
-        return self.modes.visits[np.argsort(-self.modes.log_masses)]
-
-    @property
-    def is_unimodal(self) -> bool:
-        return self.modes.matter.sum() < 2
-
-    @property
-    def is_rugged(self) -> bool:
-        """Whether there are more modes than a mixture could hold: they have been seen, or nearly every climb is new."""
-        return is_crowded(self.modes.log_masses) or np.sum(self.modes.visits == 1) > max(
-            MAX_COMPONENTS, self.starts / 2
-        )
-
-    def heaviest(self) -> tuple[Modes, Modes]:
-        """The modes that a mixture can hold, from the heaviest down, and the rest."""
-        order = np.argsort(-self.modes.log_masses)
-        return self.modes.at(order[:MAX_COMPONENTS]), self.modes.at(order[MAX_COMPONENTS:])
+def search_is_open(problem: Problem, state: State, budget: Budget) -> Flag:
+    search = state.search
+    xp = namespace(search.top)
+    is_first = (search.surveys == 0) & negated(state.fit.started)
+    is_blind = (search.top <= -CLIFF) & (search.surveys < _MOST_BLIND_SURVEYS)
+    # A best value below the cliff may be a floor that stands for −inf, with the support still to be found.
+    looking = also(is_blind, lambda: budget.allows(1, xp.where(search.top > -np.inf, FIT_SHARE, CHECK_SHARE)))
+    is_wanted = (search.wanted > 0) | (search.surveys == 0)
+    climbing = also(is_wanted, lambda: budget.allows(screened(problem.dim) * LANES, FIND_SHARE))
+    following = also((search.num_leads > 0) & (search.surveys > 0), lambda: budget.allows(LANES, FIND_SHARE))
+    return negated(search.noisy) & (is_first | looking | climbing | following)
 
 
-def begin_search(engine: Engine, start: Start, earlier: Search | None) -> Search:
-    """Survey the region, at other scales too if need be, and climb from the position, the survey and any warm start."""
-    p, region, budget = engine.dim, engine.region, engine.budget
-    earlier, area, began = earlier or Search(Modes.none(p), None), region.mixture(), budget.spent
-    search = Search(
-        earlier.modes, earlier.area, regions=(*earlier.regions, (region.position, region.scale)), trail=earlier.trail
+def find(problem: Problem, state: State, budget: Budget, capacity: Capacity) -> State:
+    """A round of multi-start search: survey the region, climb from the best and from any leads, and measure the tops.
+
+    Half of the starts are the draws that the known modes explain least, by log π(x) − max_k log N_k(x) for Laplace's
+    approximations N_k. The others are draws as they come, which keep the count of visits fair for the stopping rule.
+    """
+    xp = namespace(state.ledger.seed)
+    before = state.search
+    is_blind = (before.surveys == 0) | (before.top <= -CLIFF)
+    zoom = _zoom(before)
+    lanes = xp.where(is_blind, LANES - 1, xp.minimum(before.wanted, capacity.lanes))
+    ledger, survey = _survey(problem, state, is_blind, zoom, lanes, budget, capacity)
+    if xp is np and before.starts == 0 and problem.target.calls_host:
+        ledger, noisy = _is_noisy(problem, ledger, budget.after(ledger.spent))
+        if noisy:
+            area = replace(before.area, chol=zoom * before.area.chol)
+            search = before._replace(area=area, noisy=True, supported=True, surveys=1, top=survey.log_target.max())
+            return state._replace(ledger=ledger, search=search)
+
+    # On a floor, only a draw far above it is worth a climb.
+    seen = survey.log_target.max(initial=-np.inf)
+    is_better = (before.starts == 0) | (seen > before.top + CLIFF)
+    lanes = xp.where(negated(is_blind) | is_better, lanes, 0)
+    held = before.heaviest(capacity.components)[0]
+    points, real = _chosen(survey, _surprise(held, survey), lanes, capacity.lanes)
+    if problem.prior is not None:  # a model's region is only a small part of its prior
+        points, real = _with_prior(problem, points, real, before.starts, xp.where(is_blind, 0, lanes // 2), capacity)
+    ledger, search, peak = _climb_from(problem, ledger, before, points, real, budget, capacity)
+
+    top = xp.maximum(search.top, seen)
+    is_new_support = is_blind & is_better & (top > -np.inf)
+    peak = peak if not len(survey.u) else xp.where(seen >= search.top, survey.u[survey.log_target.argmax()], peak)
+    area = _area_around(problem, survey, zoom, top, peak)
+    search = search._replace(
+        area=update_if(is_new_support, lambda _: area, search.area),
+        top=top,
+        supported=(top > -CLIFF) | _varies(problem, survey),
+        surveys=search.surveys + 1,
+        wanted=_starts_wanted(search, state.warm, capacity),
     )
-    drawn, seeds = engine.draw(area, _SURVEY, FIND_SHARE / 4), _seeds(engine, start)
-    seen, best = engine.terrain(FIND_SHARE).values(seeds), search.modes.heights.max(initial=-np.inf)
-    for zoom in itertools.cycle(_ZOOMS):
-        if (top := max(drawn.log_target.max(), seen.max())) > best + CLIFF or (not search.starts and top > -np.inf):
-            points = np.concatenate([drawn.u, seeds])[np.append(drawn.log_target, seen).argmax()]
-            speck = np.sum(drawn.log_target > top - CLIFF) < LANES  # the support is one, so centre on it
-            search = search._replace(area=replace(drawn.proposal, mu=0 * area.mu + points) if speck else drawn.proposal)
-            if engine.target.calls_host and _is_noisy(engine):
-                return search._replace(noisy=True)
-            points = _chosen(drawn, drawn.log_target, LANES - 1)
-            search = _climb_from(engine, start, search, points, seeds[seen > -np.inf])
-            if not search.wanted and len(points := _beyond_a_valley(engine, search, drawn)):
-                search = _climb_from(engine, start, search, points, points[:0])
-            best = search.modes.heights.max(initial=top)
-        # A best value below the cliff may be a floor that stands for −inf, with the support still to be found.
-        share = FIT_SHARE if best > -np.inf else CHECK_SHARE
-        if best > -CLIFF or budget.spent - began >= _SURVEY_LIMIT or not budget.allows(1, share):
-            break
-        drawn = engine.draw(replace(area, chol=zoom * area.chol), _SURVEY, CHECK_SHARE)
-    return search._replace(area=None, wanted=0) if best <= -CLIFF and _is_flat(engine, drawn) else search
+    search = search._replace(wanted=as_count_array(xp, xp.where(search.supported, search.wanted, 0)))
+    last_look = is_new_support & (search.wanted == 0) & (search.modes.count > 0)
+    ledger, search = update_if(
+        last_look, lambda old: _with_leads(problem, *old, survey, budget, capacity), (ledger, search)
+    )
+
+    state = state._replace(ledger=ledger, search=search)
+    if xp is np and state.fit.started and (search.fruitless == 0 or not before.supported):
+        # A resumed search has made the later findings stale.
+        state = state.with_proposal(state.proposal)
+        state = state._replace(fit=state.fit._replace(started=before.supported))
+    return state
 
 
-def search_further(engine: Engine, start: Start, search: Search) -> Search:
-    """One more round of starts: half as they are drawn, and half the draws that the known modes explain least."""
-    lanes, modes, area = min(search.wanted, _MAX_LANES), search.heaviest()[0], engine.region.mixture()
-    zoomed = take(concatenate([replace(area, chol=zoom * area.chol) for zoom in _SCREEN_ZOOMS]), slice(None))
-    drawn = engine.draw(zoomed, screened(engine.dim) * lanes, _halfway(engine.budget))
-    points = _chosen(drawn, _surprise(modes, drawn), lanes)
-    if start.prior is not None:  # a model's region is only a small part of its prior
-        points = np.concatenate(
-            [points, engine.region.space.unconstrain(engine.rng().permutation(start.prior)[: lanes // 2])]
-        )
-    return _climb_from(engine, start, search, points, points[:0])
+def _zoom(search: Search) -> Scalar:
+    """Once each has had a turn, the user's own scale gets every other one: a tiny support there is the likeliest."""
+    xp = namespace(search.top)
+    turn = search.surveys
+    later = xp.where(turn % 2, turn // 2 % len(_ZOOMS), 0)
+    return xp.asarray(_ZOOMS, search.top.dtype)[xp.where(turn < len(_ZOOMS), turn, later)]
 
 
-def _surprise(modes: Modes, drawn: Round) -> Vector:
+def _survey(
+    problem: Problem, state: State, is_blind: Flag, zoom: Scalar, lanes: Count, budget: Budget, capacity: Capacity
+) -> tuple[Ledger, Round]:
+    xp = namespace(state.ledger.seed)
+    p, area = problem.dim, problem.region.mixture()
+    zooms = xp.where(is_blind, zoom, np.array(_SCREEN_ZOOMS, area.mu.dtype))
+    factors = (zooms[:, None, None, None] * area.chol[None]).reshape(-1, p, p)
+    nu = xp.where(is_blind, area.nu[0], np.repeat(_SCREEN_NU, area.num_components))
+    proposal = MixtureProposal(student_t(1, xp.tile(area.mu, (len(zooms), 1)), factors, nu))
+    each = xp.where(state.search.modes.matter.sum() > 1, screened(p, has_several_modes=True), screened(p))
+    size = xp.where(is_blind, SMALLEST_ROUND, each * lanes)
+    share = xp.where(state.search.surveys == 0, FIND_SHARE / 4, xp.where(is_blind, CHECK_SHARE, _halfway(budget)))
+    empty = Round.empty(xp, proposal, p, max(SMALLEST_ROUND, screened(p, has_several_modes=True) * capacity.lanes))
+    return drawn_further(problem, state.ledger, empty, as_count_array(xp, size), budget, capacity, share)
+
+
+def _surprise(modes: Modes, survey: Round) -> Vector:
     """How far each draw's log density exceeds what the modes' Laplace approximations give it."""
-    explained = np.full(len(drawn.u), -np.inf)
-    for k in range(len(modes.heights)):
-        explained = np.maximum(explained, modes.heights[k] - modes.at([k]).squared_distances(drawn.u)[0] / 2)
-    return drawn.log_target - explained
+    xp = namespace(survey.u)
+    explained = xp.where(modes.count > 0, modes.log_density(survey.u), 0)
+    return xp.where(xp.isfinite(survey.log_target), survey.log_target - explained, -np.inf)
 
 
-def _beyond_a_valley(engine: Engine, search: Search, drawn: Round) -> Points:
-    """Surprising draws from which the line to the heaviest mode dips. That costs three evaluations, and not a climb."""
-    modes, (alive,) = search.heaviest()[0], np.isfinite(drawn.log_target).nonzero()
-    rows = alive[np.argsort(-_surprise(modes, drawn)[alive])[:_LINES]]
-    if not len(modes.heights) or not len(rows) or not engine.budget.allows(4 * _LINES, _halfway(engine.budget)):
-        return drawn.u[:0]
-    u, heights = drawn.u[rows], drawn.log_target[rows]
-    return u[~same_basin(engine.terrain(FIND_SHARE), modes.points[0], modes.heights[0], u, heights)][: LANES // 2]
-
-
-def _seeds(engine: Engine, start: Start) -> Points:
-    seeds: list[Points] = [engine.region.mixture().mu[:1]] + ([] if start.mixture is None else [start.mixture.mu])
-    given = [engine.region.space.unconstrain(draws) for draws in (start.draws, start.prior) if draws is not None]
-    return np.concatenate(seeds + [spread_out(u, 2 * LANES) for u in given])
-
-
-def _chosen(drawn: Round, merit: Vector, count: int) -> Points:
+def _chosen(survey: Round, merit: Vector, count: Count, capacity: int) -> tuple[Points, Mask]:
     """By turns, the draws of most merit and draws as they come, of those with any density."""
-    (alive,) = np.isfinite(drawn.log_target).nonzero()
-    turns = np.column_stack([alive[np.argsort(-merit[alive], kind="stable")], alive]).ravel()
-    return drawn.u[list(dict.fromkeys(turns[: 2 * count].tolist()))[:count]]
+    xp = namespace(merit)
+    n = len(merit)
+    alive = xp.isfinite(survey.log_target)
+    by_merit = assigned(xp.zeros(n, np.int32), xp.argsort(-merit, stable=True), xp.arange(n, dtype=np.int32))
+    turns = xp.where(alive, xp.minimum(2 * by_merit, 2 * xp.cumsum(alive) - 1), 2 * n)
+    rows = xp.argsort(turns, stable=True)[:capacity]
+    places, real = where_true(alive[rows] & (xp.arange(len(rows)) < count), len(rows))
+    return survey.u[rows[places]], real
 
 
-def _climb_from(engine: Engine, start: Start, search: Search, drawn: Points, seeds: Points) -> Search:
-    """The seeds are extra: they and their cost do not count towards the search that is owed."""
-    budget, modes, before = engine.budget, search.modes, engine.budget.spent
-    turns = np.argsort(np.append(np.arange(len(seeds)), np.arange(len(drawn))), kind="stable")
-    cost, width = engine.gradient_cost, engine.region.centre_and_width()[1]
-    share = max(_halfway(budget), FIND_SHARE - _POLISHING * (2 * engine.dim + 1) * cost / budget.max_evaluations)
-    affordable = max(budget.allowance(_CLIMB * cost * len(turns), share) // (_CLIMB * cost), 1)
-    points = np.concatenate([seeds, drawn])[turns[:affordable]]
-    known = len(modes.heights)
-    if len(points):
-        trail = [search.trail] if search.trail else []
-
-        def watch(passed: Points, heights: Vector) -> float:
-            trail.append((passed, heights))
-            return (share * budget.max_evaluations - budget.spent) / cost
-
-        ends, heights = climb(engine.terrain(share), points, width, watch=watch)
-        search = search._replace(trail=_high_part(*concatenate(trail), engine.rng()))
-        points = points[heights > -np.inf]
-        known = len((modes := modes.at(modes.heights >= heights.max() - CLIFF)).heights)
-        modes = add_modes(engine.terrain(FIND_SHARE), modes, ends, heights, width, _capacity(engine.dim))
-    matter = modes.matter
-    made = max(min(len(drawn) + 1, len(points)), 1) if len(seeds) else max(len(points), 1)
-    starts, fruitless = search.starts + made, 0 if matter[known:].any() else search.fruitless + made
-    evaluations = search.evaluations + max((budget.spent - before) * made // max(len(points), 1), LANES)
-    search = search._replace(modes=modes, starts=starts, fruitless=fruitless, evaluations=evaluations)
-    if len(modes.heights) >= _capacity(engine.dim) or is_crowded(modes.log_masses):
-        return search._replace(wanted=0)
-    # Modes that a warm start already had say nothing about how many others there are.
-    count = 1 if start.mixture is not None and matter.sum() <= start.mixture.num_components else int(matter.sum())
-    return search._replace(wanted=starts_wanted(count, search.visits, starts, fruitless, evaluations))
+def _with_prior(
+    problem: Problem, points: Points, real: Mask, first: Count, count: Count, capacity: Capacity
+) -> tuple[Points, Mask]:
+    xp = namespace(points)
+    prior: Any = prior_points(problem)
+    rows, wanted = where_true(xp.arange(capacity.lanes // 2) < count, capacity.lanes // 2)
+    return xp.concatenate([points, take_rows(prior, (first + rows) % len(prior))]), xp.concatenate([real, wanted])
 
 
-def _high_part(points: Points, heights: Vector, rng: np.random.Generator) -> tuple[Points, Vector]:
-    """Climbs come in along the ridges, where a fit from the top may never go. Those that have arrived tell nothing."""
-    drop = heights.max(initial=-np.inf) - heights
-    kept = rng.permutation(np.flatnonzero((drop > 1) & (drop < TRAIL_DEPTH)))[:_TRAIL]
-    kept = np.append(kept, np.argsort(drop)[:1])
-    return points[kept], heights[kept]
+def _climb_from(
+    problem: Problem, ledger: Ledger, search: Search, drawn: Points, real: Mask, budget: Budget, capacity: Capacity
+) -> tuple[Ledger, Search, Any]:
+    """Also the highest point reached. The leads are extra: they do not count towards the search that is owed."""
+    xp = namespace(drawn)
+    target, width = problem.target, problem.region.centre_and_width()[1]
+    budget = budget.after(ledger.spent)
+    polishing = _POLISHING * (2 * problem.dim + 1) * target.gradient_cost
+    share = xp.maximum(_halfway(budget), FIND_SHARE - polishing / budget.max_evaluations)
+
+    # Leads and draws take turns, since a short budget gives up the last.
+    is_lead = xp.arange(len(search.leads)) < search.num_leads
+    wanted = xp.concatenate([is_lead, real])
+    turns = xp.concatenate([xp.cumsum(is_lead), xp.cumsum(real)])
+    order = xp.argsort(xp.where(wanted, turns, len(wanted) + 1), stable=True)
+    points, wanted = xp.concatenate([search.leads, drawn])[order], wanted[order]
+    least = _SHORTEST_CLIMB * target.gradient_cost
+    wanted &= xp.arange(len(wanted)) < xp.maximum(budget.allowance(least * wanted.sum(), share) // least, 1)
+    if not len(points):
+        return ledger, search, width
+
+    climbs = climb(target, points, width, wanted, allowance=budget.evaluations(share), trail_length=_TRAIL_LENGTH)
+    ledger = ledger.charged(climbs.evaluations)
+    ledger, seed = ledger.next_seed()
+    known = search.modes.only(search.modes.heights >= climbs.heights.max() - CLIFF)
+    allowance = budget.after(ledger.spent).evaluations(FIND_SHARE)
+    modes, evaluations = add_modes(target, known, climbs, width, capacity.modes, allowance)
+    ledger = ledger.charged(evaluations)
+
+    arrived = (climbs.heights > -np.inf).sum(dtype=np.int32)
+    made = xp.maximum(xp.minimum(real.sum(dtype=np.int32) + 1, arrived), 1)
+    is_fruitful = (modes.matter & (xp.arange(len(modes.heights)) >= known.count)).any()
+    cost = (ledger.spent - budget.spent) * (made / xp.maximum(arrived, 1))
+    search = search._replace(
+        modes=modes,
+        leads=search.leads[:0] if xp is np else search.leads,
+        num_leads=0,
+        top=xp.maximum(search.top, xp.maximum(climbs.heights.max(), modes.heights.max(initial=-np.inf))),
+        starts=search.starts + as_count_array(xp, xp.where(arrived > 0, made, 0)),
+        fruitless=as_count_array(xp, xp.where(is_fruitful, 0, search.fruitless + made)),
+        evaluations=search.evaluations + as_count_array(xp, xp.maximum(cost, LANES)),
+        trail=_high_part(search.trail, climbs, seed),
+    )
+    return ledger, search, climbs.ends[climbs.heights.argmax()]
 
 
-def _capacity(p: int) -> int:
-    """Optima that are kept, each with a covariance."""
-    return max(min(_MAX_OPTIMA, 2**20 // p**2), 3 * MAX_COMPONENTS)
+def _starts_wanted(search: Search, warm: Warm, capacity: Capacity) -> Count:
+    xp = namespace(search.top)
+    modes = search.modes
+    count = modes.matter.sum(dtype=np.int32)
+    if isinstance(warm.proposal, Tractable):  # modes that it already had say nothing about how many others there are
+        count = xp.where(count <= num_live(warm.proposal.base), 1, count)
+    wanted = starts_wanted(count, modes.by_mass().visits, search.starts, search.fruitless, search.evaluations)
+    return xp.where((modes.count >= capacity.modes) | is_crowded(modes.log_masses), 0, wanted)
 
 
-def _halfway(budget: Budget) -> float:
+def _with_leads(
+    problem: Problem, ledger: Ledger, search: Search, survey: Round, budget: Budget, capacity: Capacity
+) -> tuple[Ledger, Search]:
+    """Surprising draws from which the line to the heaviest mode dips. That costs three evaluations, and not a climb."""
+    xp = namespace(survey.u)
+    budget = budget.after(ledger.spent)
+    modes = search.heaviest(capacity.components)[0]
+    rows = xp.argsort(-_surprise(modes, survey), stable=True)[:_LINES]
+    u, heights = survey.u[rows], survey.log_target[rows]
+    tried = xp.isfinite(heights) & budget.allows((len(WAYPOINTS) + 1) * _LINES, _halfway(budget))
+    apart = tried & ~same_basin(problem.target, modes.points[0], modes.heights[0], u, heights, tried)
+    places, real = where_true(apart, LANES // 2)
+    leads = u[places] if xp is np else search.leads.at[: len(places)].set(u[places])
+    return ledger.charged(len(WAYPOINTS) * tried.sum()), search._replace(
+        leads=leads, num_leads=real.sum(dtype=np.int32)
+    )
+
+
+def _area_around(problem: Problem, survey: Round, zoom: Scalar, top: Scalar, peak: Any) -> Any:
+    """The mixture that found the support. If few of its draws did, the support is tiny, and it is centred there."""
+    xp = namespace(survey.u)
+    area = problem.region.mixture()
+    is_tiny = xp.sum(survey.log_target > top - CLIFF) < LANES
+    return replace(area, mu=xp.where(is_tiny, peak[None], area.mu), chol=zoom * area.chol)
+
+
+def _high_part(earlier: tuple[Points, Vector], climbs: Climbs, seed: Seed) -> tuple[Points, Vector]:
+    """A random sample of the points that lie some way below the top.
+
+    Climbs come in along the ridges, where a fit from the top may never go. Those that have arrived tell nothing.
+    """
+    xp = namespace(climbs.ends)
+    points = xp.concatenate([earlier[0], climbs.trail.points.reshape(-1, climbs.ends.shape[1])])
+    heights = xp.concatenate([earlier[1], climbs.trail.heights.ravel()])
+    drop = heights.max() - heights
+    # The highest is kept too, to measure later ones from.
+    is_high = ((drop > 1) & (drop < _TRAIL_DEPTH)) | (xp.arange(len(drop)) == heights.argmax()) & (drop == 0)
+    lots = xp.where(drop == 0, -1, Noise(seed, ranks(is_high), heights.dtype).uniform(1)[:, 0])
+    rows = xp.argsort(xp.where(is_high, lots, 2), stable=True)[:TRAIL]
+    return compressed((points[rows], xp.where(is_high[rows], heights[rows], -np.inf)), is_high[rows])
+
+
+def _halfway(budget: Budget) -> Scalar:
     """The share of the budget that leaves the next step of the search as much as this one."""
     return (budget.spent / budget.max_evaluations + FIND_SHARE) / 2
 
 
-def _is_flat(engine: Engine, drawn: Round) -> bool:
-    values = (drawn.log_target - engine.region.space.constrain(drawn.u)[1])[np.isfinite(drawn.log_target)]
-    return not len(values) or np.ptp(values) <= 4 * np.finfo(engine.dtype).eps * np.abs(values).max()
+def _varies(problem: Problem, survey: Round) -> Flag:
+    """Whether the user's function took more than one value."""
+    xp = namespace(survey.u)
+    alive = xp.isfinite(survey.log_target)
+    values = survey.log_target - problem.space.forward(survey.u)[1]
+    high = xp.where(alive, values, -np.inf).max(initial=-np.inf)
+    low = xp.where(alive, values, np.inf).min(initial=np.inf)
+    return high - low > 4 * np.finfo(problem.dtype).eps * xp.maximum(xp.abs(high), xp.abs(low))
 
 
-def _is_noisy(engine: Engine) -> bool:
-    assert engine.witnesses is not None
-    u, before = engine.witnesses
-    if not engine.budget.allows(len(u), FIND_SHARE):
-        return False
-    return bool(np.any(np.abs(engine.values(u) - before) > _NOISE_TOLERANCE + 1e-6 * np.abs(before)))
+def _is_noisy(problem: Problem, ledger: Ledger, budget: Budget) -> tuple[Ledger, bool]:
+    assert ledger.witnesses is not None
+    u, before = ledger.witnesses
+    if not np.isfinite(before).any() or not budget.allows(len(u), FIND_SHARE):
+        return ledger, False
+    changes = np.abs(problem.target.values(u) - before)
+    return ledger.charged(len(u)), bool(np.any(changes > _NOISE_TOLERANCE + 1e-6 * np.abs(before)))

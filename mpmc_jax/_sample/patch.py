@@ -3,6 +3,7 @@
 EM finds the shape of a thin ridge only from draws that hit it, and so creeps along it over many rounds.
 """
 
+import contextlib
 import math
 
 import numpy as np
@@ -10,17 +11,18 @@ import numpy as np
 from .._base.arrays import Points, Vector
 from .._base.factors import solve_lower
 from .._base.tiles import concatenate
-from .._mixtures.elliptical import StudentTMixture
 from .._mixtures.merge import match_moments
-from .._mixtures.reshape import at_most, join, owners
+from .._mixtures.reshape import join, merged_to, owners
+from .._proposals.base import Tractable
+from .._targets.host import Metered, Unaffordable
 from .._targets.modes import Modes
 from .._targets.patches import cost_of_patch, onward, patch_at
-from .._targets.warp import Warp
 from .._weights.estimates import normalised
-from .budget import CHECK_SHARE
-from .decisions import MAX_COMPONENTS, SURPRISE
-from .engine import Engine
-from .rewarp import at_modes, behind, image
+from .budget import CHECK_SHARE, Budget
+from .capacity import Capacity
+from .decisions import SURPRISE
+from .problem import Problem
+from .start import at_modes
 
 CREST_SURPRISE = 1.0  # in place of SURPRISE on the crest of a ridge, since weights are larger on its flanks
 THIN = 0.4  # of the nearest component's width, in some direction. Tails that are merely long stay above it
@@ -29,46 +31,65 @@ IDLE_PATCHES = 3  # that may be made, and as many more for each thin one
 
 
 def patched(
-    engine: Engine, mixture: StudentTMixture, warp: Warp, u: Points, log_target: Vector, log_evidence: float
-) -> StudentTMixture:
+    problem: Problem,
+    proposal: Tractable,
+    u: Points,
+    log_target: Vector,
+    log_evidence: float,
+    budget: Budget,
+    capacity: Capacity,
+) -> tuple[Tractable, int]:
     """With a patch at each of these points that has a large weight, and along any ridge that it lies on."""
-    found = walk(engine, mixture, warp, u, log_target, log_evidence)
-    if not (count := len(found.heights)):
-        return mixture
+    found, evaluations = walk(problem, proposal, u, log_target, log_evidence, budget, capacity)
+    if not found.count:
+        return proposal, evaluations
     shares = normalised(np.append(found.log_masses, log_evidence))[:-1]
-    additions = at_modes(behind(warp, found), np.arange(count), np.maximum(shares, 1e-300))
-    return join(at_most(mixture, MAX_COMPONENTS - count), additions, min(shares.sum(), 0.9))
+    additions = proposal.preimage(at_modes(found, np.maximum(shares, 1e-300)))
+    kept = merged_to(proposal.base, capacity.components - additions.num_components)
+    return proposal.with_base(join(kept, additions, min(shares.sum(), 0.9), capacity.components)), evaluations
 
 
 def walk(
-    engine: Engine, mixture: StudentTMixture, warp: Warp, u: Points, heights: Vector, log_evidence: float
-) -> Modes:
-    """From the highest point down, for at most half as many evaluations again as have been spent."""
-    guide, terrain, budget = image(mixture, warp), engine.terrain(CHECK_SHARE), engine.budget
-    widths = np.diag(np.linalg.norm(match_moments(guide.alpha, guide.mu, guide.chol)[1], axis=1))
-    cost, limit = cost_of_patch(engine.dim, engine.gradient_cost), 1.5 * budget.spent
-    found, patience = Modes.none(engine.dim), IDLE_PATCHES
+    problem: Problem,
+    proposal: Tractable,
+    u: Points,
+    heights: Vector,
+    log_evidence: float,
+    budget: Budget,
+    capacity: Capacity,
+) -> tuple[Modes, int]:
+    """Patches from the highest point down, for at most half as many evaluations again as have been spent."""
+    allowance = budget.evaluations(CHECK_SHARE)
+    target = Metered(problem.target, allowance._replace(evaluations=min(allowance.evaluations, budget.spent / 2)))
+    undefended, image = proposal.undefended(), proposal.image(proposal.base)
+    widths = np.diag(np.linalg.norm(match_moments(image.alpha, image.mu, image.chol)[1], axis=1))
+    found = Modes.none(problem.dim)
+    patience = IDLE_PATCHES
 
     def surprising(u: Points, heights: Vector, least: float) -> tuple[Points, Vector]:
         by_patches = np.max(found.heights[:, None] - found.squared_distances(u) / 2, 0, initial=-np.inf)
-        kept = heights > np.fmax(by_patches, log_evidence + engine.log_prob(mixture, warp, u)) + least
+        kept = heights > np.fmax(by_patches, log_evidence + undefended.log_prob(u)) + least
         return u[kept], heights[kept]
 
     u, heights = surprising(u, heights, SURPRISE)
-    while len(u) and patience > 0 and len(found.heights) < MAX_COMPONENTS // 2:
-        if budget.spent + cost > limit or not budget.allows(cost, CHECK_SHARE):
-            break
-        point, others = u[best := heights.argmax()], np.arange(len(u)) != best
-        u, heights, patience = u[others], heights[others], patience - 1
-        if (patch := patch_at(terrain, point, widths)) is None:
-            continue
-        mode, nearest = patch.as_mode(), guide.chol[owners(guide, point[None])[0]]
-        thin = np.linalg.norm(solve_lower(nearest, patch.axes), -2) < THIN
-        matters = mode.log_masses[0] > log_evidence + math.log(LEAST_PATCH)
-        if matters and len(surprising(mode.points, mode.heights, CREST_SURPRISE)[0]):
-            kept = heights > patch.height - mode.squared_distances(u)[0] / 2 + SURPRISE
-            found, u, heights = concatenate([found, mode]), u[kept], heights[kept]
-            if thin:
+    with contextlib.suppress(Unaffordable):
+        while len(u) and patience > 0 and found.count < capacity.patches and target.covers(cost_of_patch(target)):
+            best = heights.argmax()
+            point = u[best]
+            u, heights = np.delete(u, best, 0), np.delete(heights, best)
+            patience -= 1
+            patch = patch_at(target, point, widths)
+            if patch is None:
+                continue
+            mode = patch.as_mode()
+            matters = mode.log_masses[0] > log_evidence + math.log(LEAST_PATCH)
+            if not matters or not len(surprising(mode.points, mode.heights, CREST_SURPRISE)[0]):
+                continue
+            found = concatenate([found, mode])
+            unexplained = heights > patch.height - mode.squared_distances(u)[0] / 2 + SURPRISE
+            u, heights = u[unexplained], heights[unexplained]
+            nearest = image.chol[owners(image, point[None])[0]]
+            if np.linalg.norm(solve_lower(nearest, patch.axes), -2) < THIN:
                 patience += IDLE_PATCHES
-                u, heights = concatenate([(u, heights), surprising(*onward(terrain, patch), CREST_SURPRISE)])
-    return found
+                u, heights = concatenate([(u, heights), surprising(*onward(target, patch), CREST_SURPRISE)])
+    return found, target.spent

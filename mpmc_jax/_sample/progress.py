@@ -7,8 +7,7 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from .._base.inputs import as_flag
-from .budget import Budget
-from .schedule import Work
+from .state import State
 
 
 class Progress(NamedTuple):
@@ -21,27 +20,29 @@ class Progress(NamedTuple):
     log_evidence_se: float = math.nan
 
     @classmethod
-    def of(cls, work: Work, budget: Budget) -> "Progress":
-        _, _, fit, checked, drawn = work
-        stage = "drawing" if checked else "finding modes" if not fit else "checking" if fit.good_enough else "fitting"
-        score = drawn.score if drawn else fit.scores[-1] if fit and fit.scores else None
-        return cls(stage, int(budget.spent), *((score.ess, score.log_evidence, score.log_evidence_se) if score else ()))
+    def of(cls, state: State) -> "Progress":
+        fit, spent = state.fit, int(state.ledger.spent)
+        if not fit.rounds:
+            return cls("fitting" if fit.started else "finding modes", spent)
+        stage = "drawing" if state.check.done else "checking" if fit.good_enough else "fitting"
+        score = state.drawn.score if state.drawn.count else type(fit.scores)(*(column[-1] for column in fit.scores))
+        return cls(stage, spent, float(score.ess), float(score.log_evidence), float(score.log_evidence_se))
 
 
 @contextlib.contextmanager
-def progress_bar(wanted: bool | None, budget: Budget) -> Iterator[Callable[[Work], None]]:
+def progress_bar(wanted: bool | None, target_ess: float) -> Iterator[Callable[[State], None]]:
     """Yields a function that shows the work so far. The bar fills as the final draw nears the target ESS."""
     if not (_is_watched() if wanted is None else as_flag(wanted, "progress")):
         yield lambda *_: None
         return
     from tqdm import tqdm
 
-    with tqdm(total=round(budget.target_ess), bar_format="{desc} |{bar}| {elapsed}{postfix}") as bar:
+    with tqdm(total=round(target_ess), bar_format="{desc} |{bar}| {elapsed}{postfix}") as bar:
 
-        def show(work: Work) -> None:
-            stage, spent, ess, log_evidence, error = Progress.of(work, budget)
+        def show(state: State) -> None:
+            stage, spent, ess, log_evidence, error = Progress.of(state)
             facts = f"ESS {ess:,.0f}, log Z {log_evidence:.3f} ± {error:.3f}, " * (ess > 0) + f"{spent:,} evaluations"
-            bar.n = min(round(ess), bar.total) if work.drawn else 0
+            bar.n = min(round(ess), bar.total) if state.check.done else 0
             bar.set_description_str(f"{stage:13}", refresh=False)
             bar.set_postfix_str(facts)
 

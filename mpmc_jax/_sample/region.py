@@ -1,12 +1,13 @@
 """The region that `sample` searches, from `position`, `scale`, `bounds` and `periodic`."""
 
-import dataclasses
 from typing import Any, Self
 
 import numpy as np
 from jaxtyping import Float
 
-from .._base.modules import replace
+from .._base.arrays import AnyArray, diagonal, namespace
+from .._base.inputs import is_traced
+from .._base.modules import Module, replace
 from .._mixtures.elliptical import StudentTMixture
 from .._mixtures.reshape import student_t
 from .._targets.bounds import Bounds
@@ -18,54 +19,58 @@ MAX_DIM = 4000  # the draws for the default ESS then take about 3 GiB
 _NU = 6.0  # heavy tails, since `scale` is only a guess
 
 
-@dataclasses.dataclass(frozen=True)
-class Region:
+class Region(Module):
     """Where to look, in those of the user's coordinates that are free."""
 
-    position: Float[np.ndarray, "p"]  # flat, and strictly inside the bounds. Its dtype is that of the run
-    scale: Float[np.ndarray, "p"]
+    position: Float[AnyArray, "p"]  # flat, and strictly inside the bounds. Its dtype is that of the run
+    scale: Float[AnyArray, "p"]
     space: Space
 
     @classmethod
     def of(cls, position: Any, scale: Any, bounds: Any, periodic: Any) -> Self:
-        layout, flat = Layout.of(position)
+        layout, start = Layout.of(position)
         if layout.size > MAX_DIM:
             raise ValueError(
                 f"position has {layout.size:,} dimensions, and sample takes at most {MAX_DIM:,}. Use NUTS or, for "
                 "weakly correlated coordinates, run with a DiagonalGaussianMixture"
             )
-        start, widths = np.asarray(flat), layout.widths(scale)
-        if not np.isfinite(start).all():
+        widths = layout.widths(scale)
+        if not is_traced(start) and not np.isfinite(start).all():
             raise ValueError(f"position must be finite; got {first_wrong(~np.isfinite(start), layout, start)}")
         space = read_space(layout, start, bounds, periodic)
         start, widths = space.free_part(start), space.free_part(widths)
         return cls(start if space.bounds is None else _inside(start, widths, space.bounds), widths, space)
 
-    def opened_at(self, cut: Float[np.ndarray, "p"] | None) -> Self:
+    def opened_at(self, cut: Float[AnyArray, "p"] | None) -> Self:
         """With the periodic coordinates opened at `cut`, if there is one."""
-        if cut is None or self.space.bounds is None or np.array_equal(cut, self.space.bounds.cut):
+        bounds = self.space.bounds
+        if cut is None or bounds is None or not np.any(bounds.periodic):
             return self
-        bounds = replace(self.space.bounds, cut=cut.astype(self.position.dtype))
-        return dataclasses.replace(self, space=replace(self.space, bounds=bounds))
+        if not is_traced((cut, bounds.cut)) and np.array_equal(cut, bounds.cut):
+            return self
+        return replace(self, space=replace(self.space, bounds=replace(bounds, cut=cut.astype(self.position.dtype))))
 
     def mixture(self) -> StudentTMixture:
         """What covers it: `scale` around the position and, between two bounds, all of the interval."""
-        if (bounds := self.space.bounds) is None:
-            return student_t(1, [self.position], np.diag(self.scale), _NU)
-        centre, (both, one, *_) = bounds.unconstrain(self.position.astype(float)), bounds.kinds()
-        relative = self.scale / np.exp(bounds.constrain(centre)[1])
-        width = np.where(both, np.minimum(relative, 1), np.where(one, np.minimum(np.log1p(relative), 5), self.scale))
-        factors = [np.diag(width), np.diag(np.where(both, 1, width))]
-        return student_t(1, [centre, np.where(both, 0, centre)], factors, _NU)
+        xp = namespace(self.position)
+        bounds = self.space.bounds
+        if bounds is None:
+            return student_t(1, self.position[None], xp.diag(self.scale), _NU)
+        centre = bounds.unconstrain(self.position.astype(self.scale.dtype))
+        both, one, *_ = bounds.kinds()
+        relative = self.scale / xp.exp(bounds.constrain(centre)[1])
+        width = xp.where(both, xp.minimum(relative, 1), xp.where(one, xp.minimum(xp.log1p(relative), 5), self.scale))
+        centres = xp.stack([centre, xp.where(both, 0, centre)])
+        return student_t(1, centres, xp.stack([xp.diag(width), xp.diag(xp.where(both, 1, width))]), _NU)
 
-    def centre_and_width(self) -> tuple[Float[np.ndarray, "p"], Float[np.ndarray, "p"]]:
+    def centre_and_width(self) -> tuple[Float[AnyArray, "p"], Float[AnyArray, "p"]]:
         """In unconstrained coordinates."""
         area = self.mixture()
-        return np.asarray(area.mu[0]), np.array(area.chol[0].diagonal())
+        return area.mu[0], diagonal(area.chol[0])
 
 
-def _inside(start: np.ndarray, scale: np.ndarray, box: Bounds) -> np.ndarray:
+def _inside(start: AnyArray, scale: AnyArray, box: Bounds) -> AnyArray:
     """A start that lies on a bound moves a little way in."""
-    lower, upper = np.asarray(box.lower), np.asarray(box.upper)
-    margin = np.where(box.periodic, 0, np.minimum(scale, upper - lower) / 10)
-    return (start + margin * (start == lower) - margin * (start == upper)).astype(start.dtype)
+    xp = namespace(start, scale, box.lower, box.upper)
+    margin = xp.where(box.periodic, 0, xp.minimum(scale, box.upper - box.lower) / 10)
+    return (start + margin * (start == box.lower) - margin * (start == box.upper)).astype(start.dtype)

@@ -1,129 +1,94 @@
-"""What comes next: find, fit, check, draw, and back to fitting if a check fails."""
+"""The order of the stages, and the two loops that follow it: one on the host, and one under a trace."""
 
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import TypeAlias
 
-from .._base.memory import require_memory
-from .._mixtures.reshape import undefended
-from .budget import CHECK_SHARE, EM_COST, FIND_SHARE, FIT_SHARE, Budget
-from .check import Check, can_check, check
-from .decisions import LANES, WIDEST_MIXTURE, draws_wanted, mixture_is_outgrown, screened
-from .draw import at_heaviest, fit_is_at_fault
-from .engine import COPIES, Engine
-from .find import Search, begin_search, search_further
-from .fit import Fit, begin_fit, fit_round, mend, proposal_of
-from .rehearse import QUIET, lengthen, rehearse
-from .round import Round
-from .start import Start, reopened
-from .wide import bridged, can_bridge, suggests_scales
+import jax.numpy as jnp
+import numpy as np
 
-FINAL_ROOM = 1.5  # draws for each unit of target_ess, that fitting leaves
+from .._base.arrays import Count, Flag
+from .._base.capacity import also, negated, update_while
+from .adapt import adapt, can_repair
+from .budget import Budget
+from .capacity import Capacity
+from .check import can_check, check
+from .draw import affordable_round, draw, further_draws
+from .find import find, search_is_open
+from .judge import awaits_verdict, is_worth_discarding, judge
+from .problem import Problem
+from .start import start
+from .state import State
 
-
-class Work(NamedTuple):
-    """What the parts have found so far. Each is None until its part has run, and again once it is out of date."""
-
-    start: Start
-    search: Search | None = None
-    fit: Fit | None = None
-    checked: Check | None = None
-    drawn: Round | None = None
+Stage: TypeAlias = Callable[[Problem, State, Budget, Capacity], State]
+STAGES: tuple[Stage, ...] = (find, start, draw, adapt, check, judge)
 
 
-def advance(engine: Engine, work: Work) -> Work | None:
-    """The work after one more round of whichever part is due, or None once none is.
+def order_of_work(problem: Problem, state: State, budget: Budget, capacity: Capacity) -> Iterator[tuple[Stage, Flag]]:
+    """Stages, each with whether it is due. The first that is due runs, and the work is over when none is.
 
-    That follows from the findings and the budget alone, so a checkpoint with a larger budget simply goes further.
+    That follows from the state and the budget alone, so a checkpoint with a larger budget simply goes further.
     """
-    (start, search, fit, checked, drawn), budget = work, engine.budget
-
-    if engine.marginal and search and not search.covers(engine.region):
-        engine.adopt(None)
-        return Work(start._replace(surveys=0, funnel=False))
-    if can_bridge(engine) and (must := _bridge_is_due(engine, work)) is not None:
-        start = start._replace(surveys=1 if search is None else 3 if must else 2)
-        start, scales = bridged(engine, start, search, must)
-        return Work(start, scales) if scales else work._replace(start=start)
-
-    if search is None:
-        return Work(start, begin_search(engine, start, None))
-    if (search.wanted or not search.covers(engine.region)) and budget.allows(screened(engine.dim) * LANES, FIND_SHARE):
-        further = (search_further if search.covers(engine.region) else begin_search)(engine, start, search)
-        # A new mode makes the later findings stale. So does the first sight of the support.
-        if further.fruitless:
-            return work._replace(search=further)
-        return Work(start, further, fit if search.area else None)
-
-    if fit is None:
-        return Work(start, search, begin_fit(engine, start, search))
-    if checked is None and not fit.good_enough and (size := _affordable_round(budget, fit)):
-        if engine.marginal:
-            rehearse(engine, fit)
-            size = fit.next_round(budget)
-        fit, drawn = fit_round(engine, fit, search, size)
-        return Work(start, search, fit, None, drawn)
-    if checked is None and _can_reopen(engine, start, fit):
-        better = reopened(engine, fit.pool[-1])
-        return Work(better) if better else work._replace(start=start._replace(cut_is_final=True))
-
-    if checked is None or (not checked.made and can_check(budget, fit)):
-        return work._replace(checked=check(engine, fit, search))
-    if checked.probe is not None and _can_mend(budget, fit):
-        return Work(start, search, mend(engine, fit, search, checked.probe, undefended(checked.probe.proposal)))
-
-    step, guide = 16 * fit.next_round(budget), fit.scores[-1] if fit.scores else None
-    wanted = draws_wanted(drawn and drawn.score, guide, budget.target_ess, step)
-    if drawn is None and budget.called_off and fit.scores and engine.latest_round:
-        return work._replace(drawn=engine.latest_round)
-    if drawn is None:
-        return work._replace(drawn=engine.draw_whole(proposal_of(engine, fit.mixture), wanted, 1, fit.warp))
-    judged = (not wanted or 2 * len(drawn.u) >= step) and not search.noisy and not checked.crowded
-    if judged and fit_is_at_fault(engine, fit, drawn):
-        # To discard draws for their outliers biases log Z low, so they are diluted while that is the cheaper cure.
-        needed = max(drawn.score.cost(budget.target_ess) - len(drawn.u), len(drawn.u))
-        if (needed > budget.points_spent - len(drawn.u) or not budget.allows(needed)) and _can_mend(budget, fit):
-            if engine.marginal and (engine.marginal.noise > QUIET / 10 or not engine.dim):
-                lengthen(engine)
-            if not engine.dim:
-                return Work(start, search, fit, checked)
-            drawn = engine.reduced(drawn)
-            return Work(start, search, mend(engine, fit, search, drawn, at_heaviest(fit.mixture, drawn)))
-        wanted = wanted or len(drawn.u)
-    require_memory(COPIES * (len(drawn.u) + wanted), drawn.u.shape[1], float, "target_ess or max_evaluations")
-    return work._replace(drawn=engine.draw_more(drawn, wanted)) if budget.allowance(wanted) else None
+    now = state, budget, capacity
+    yield find, search_is_open(problem, state, budget)
+    yield start, negated(state.fit.started)
+    yield draw, state.drawn.count == 0
+    is_fitting = negated(state.fit.good_enough | state.check.done)
+    yield adapt, also(is_fitting, lambda: affordable_round(*now) > 0)
+    yield check, negated(state.check.done) | also(negated(state.check.made), lambda: can_check(state, budget))
+    yield adapt, also(state.check.probe.count > 0, lambda: can_repair(*now))
+    yield judge, awaits_verdict(*now)
+    is_at_fault = state.verdict.at_fault & (state.verdict.draws == state.drawn.count)
+    yield adapt, also(is_at_fault, lambda: also(is_worth_discarding(*now), lambda: can_repair(*now)))
+    yield draw, budget.sure_of(budget.allowance(further_draws(*now), arithmetic=1)) > 0
 
 
-def _bridge_is_due(engine: Engine, work: Work) -> bool | None:
-    """Whether a bridge is needed, or only worth a look. None if there is no new reason to consider one."""
-    (start, search, fit, *_), too_wide = work, engine.dim > WIDEST_MIXTURE
-    if search is None:
-        return too_wide if not start.surveys and (too_wide or suggests_scales(engine)) else None
-    if search.noisy or search.area is None:
-        return None
-    if start.surveys < 3 and (search.is_rugged or (fit and mixture_is_outgrown(fit.scores))):
-        return True
-    return too_wide if start.surveys == 1 and not search.wanted else None
+def budget_for(problem: Problem, state: State, budget: Budget) -> Budget:
+    return budget._replace(spent=state.ledger.spent, price=state.proposal.price(problem.target))
 
 
-def _affordable_round(budget: Budget, fit: Fit) -> int:
-    """The size of the next round, or zero. Fitting keeps to its share, unless the final draw leaves it more."""
-    size = fit.next_round(budget)
-    if budget.has_time_to_fit(size) and budget.allows(size + FINAL_ROOM * budget.target_ess, CHECK_SHARE):
-        return size
-    return allowed if 4 * (allowed := budget.allowance(size, FIT_SHARE, EM_COST)) >= size else 0
+def due(problem: Problem, state: State, budget: Budget, capacity: Capacity) -> Stage | None:
+    """On the host."""
+    stages = order_of_work(problem, state, budget_for(problem, state, budget), capacity)
+    return next((stage for stage, is_due in stages if is_due), None)
 
 
-def _can_mend(budget: Budget, fit: Fit) -> bool:
-    """Whether there is room for two more rounds, and for another check and final draw."""
-    rounds = 2 * fit.next_round(budget)
-    return (
-        bool(fit.scores)
-        and budget.has_time_to_fit(rounds)
-        and (budget.allows(rounds, FIT_SHARE) or budget.allows(rounds / 2 + FINAL_ROOM * budget.target_ess))
-    )
+def run_on_host(
+    problem: Problem, state: State, budget: Budget, capacity: Capacity, contest: Callable | None = None
+) -> Iterator[tuple[Stage, Problem, State]]:
+    """Each stage that ran, with what it left. Before each, a `contest` may bring in another candidate."""
+    while True:
+        stage = due(problem, state, budget, capacity)
+        outcome = contest and contest(stage, problem, state, budget_for(problem, state, budget), capacity)
+        if outcome:
+            problem, state = outcome
+            yield contest, problem, state  # type: ignore[misc]
+        elif stage is None:
+            return
+        else:
+            state = stage(problem, state, budget_for(problem, state, budget), capacity)
+            yield stage, problem, state
 
 
-def _can_reopen(engine: Engine, start: Start, fit: Fit) -> bool:
-    """Whether a periodic coordinate may still be opened elsewhere, which means doing all the work so far again."""
-    bounds, budget = engine.region.space.bounds, engine.budget
-    movable = bounds is not None and bounds.periodic.any() and not start.cut_is_final and not engine.marginal
-    return movable and can_check(budget, fit) and budget.allows(3 * budget.spent)
+def run_traced(problem: Problem, state: State, budget: Budget, capacity: Capacity) -> State:
+    """The same order as nested loops. Under `vmap` a branch always runs, but a loop only if a member needs it."""
+
+    def with_due(state: State) -> tuple[State, Count]:
+        stages, flags = zip(*order_of_work(problem, state, budget_for(problem, state, budget), capacity), strict=True)
+        return state, jnp.select(flags, [np.int32(STAGES.index(stage)) for stage in stages], np.int32(len(STAGES)))
+
+    def repeat(stages: tuple[Stage, ...], body: Callable, carry: tuple[State, Count]) -> tuple[State, Count]:
+        numbers = np.array([STAGES.index(stage) for stage in stages], np.int32)
+        return update_while(jnp, lambda carry: (carry[1] == numbers).any(), body, carry)
+
+    def run(stage: Stage, carry: tuple[State, Count]) -> tuple[State, Count]:
+        def once(carry: tuple[State, Count]) -> tuple[State, Count]:
+            return with_due(stage(problem, carry[0], budget_for(problem, carry[0], budget), capacity))
+
+        return repeat((stage,), once, carry)
+
+    def fit_check_and_judge(carry: tuple[State, Count]) -> tuple[State, Count]:
+        carry = repeat((adapt, draw), lambda carry: run(draw, run(adapt, carry)), carry)
+        return run(judge, run(check, carry))
+
+    carry = run(start, run(find, (state, np.int32(STAGES.index(find)))))
+    return repeat((draw, adapt, check, judge), fit_check_and_judge, carry)[0]

@@ -1,61 +1,44 @@
-"""Uphill from many starts at once, with gradients or by finite differences."""
+"""L-BFGS from many starts at once, with gradients or by finite differences."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
-from .._base.arrays import AnyArray, Points, Vector, matmul, namespace, row_dot, while_loop
-from .._weights.status import CLIFF
+from .._base.arrays import AnyArray, Count, Flag, Mask, Points, Vector, namespace, row_dot
+from .._base.capacity import update_while
+from .target import Allowance, Target
 
-_MEMORY = 10
-_FEWEST_STEPS = 4
+_MEMORY = 10  # steps, as is usual for L-BFGS
+_FEWEST_STEPS = 4  # that a climb is given, when the allowance is shared out
 _TOLERANCE = 1e-4  # nats still to gain
+_TRAIL_SPACING = 0.5  # nats
+_ARMIJO = 1e-4  # the share of the promised gain that a step must make
 
 
-class Terrain(NamedTuple):
-    """What the search knows of a target. Both functions take points, and a mask of those that are wanted."""
-
-    value_fn: Callable[[AnyArray, AnyArray], AnyArray]
-    gradient_fn: Callable[[AnyArray, AnyArray], tuple[AnyArray, AnyArray]] | None
-    precision: np.finfo  # of the target's own arithmetic
-
-    def values(self, u: Points, wanted: Any = True) -> Vector:
-        """−inf where it is not wanted, or not finite."""
-        xp = namespace(u)
-        wanted = wanted & xp.isfinite(u).all(1)
-        values = self.value_fn(xp.where(wanted[:, None], u, 0), wanted)
-        return xp.where(wanted & xp.isfinite(values), values, -np.inf)
-
-    def slopes(self, u: Points, axes: Float[AnyArray, "*p p"], wanted: Any = True) -> tuple[Vector, Points]:
-        """Values, and derivatives along the columns of `axes`, or of the diagonal matrix that a vector stands for.
-
-        A derivative that is not finite, as on a kink, counts as zero.
-        """
-        xp, (m, p) = namespace(u), u.shape
-        if self.gradient_fn is not None:
-            wanted = wanted & xp.isfinite(u).all(1)
-            value, gradient = self.gradient_fn(xp.where(wanted[:, None], u, 0), wanted)
-            value = xp.where(wanted & xp.isfinite(value), value, -np.inf)
-            gradient = xp.where(xp.isfinite(gradient), gradient, 0)
-            slope = gradient * axes[None] if axes.ndim == 1 else matmul(gradient, axes)
-        else:
-            axes = xp.diag(axes) if axes.ndim == 1 else axes
-            value = self.values(u, wanted)
-            # The step balances curvature against the rounding of the value and of the point.
-            coarseness = (xp.abs(u) / xp.abs(axes).max(1)[None]).max(1)
-            step = xp.minimum(4 * xp.sqrt(self.precision.eps * (1 + xp.abs(value) + coarseness)), 1)
-            nearby = u[:, None] + step[:, None, None] * axes.T[None]
-            moved = self.values(nearby.reshape(m * p, p), xp.repeat(xp.isfinite(value), p))
-            slope = (off_cliffs(moved.reshape(m, p), value[:, None]) - value[:, None]) / step[:, None]
-            value = xp.where(xp.isfinite(moved).any(), value, -np.inf)  # or a spent budget would look like a plateau
-        return value, xp.where(xp.isfinite(slope), slope, 0)
+class Climbs(NamedTuple):
+    ends: Points
+    heights: Vector  # log densities: −inf for a climb that was not wanted, or was given up
+    evaluations: Count
+    trail: "Trail"
 
 
-def off_cliffs(values: AnyArray, nearby: AnyArray) -> AnyArray:
-    """−inf in place of a finite floor, which shows as a fall out of all proportion to the value nearby."""
-    return namespace(values).where(values < nearby - CLIFF - 1e3 * abs(nearby), -np.inf, values)
+class Trail(NamedTuple):
+    """The last few points that each climb passed, each some way above the one before. The latest comes first."""
+
+    points: Float[AnyArray, "n length p"]
+    heights: Float[AnyArray, "n length"]
+
+    def extended(self, points: Points, heights: Vector) -> "Trail":
+        xp = namespace(points)
+        if not self.heights.shape[1]:
+            return self
+        risen = heights > self.heights[:, 0] + _TRAIL_SPACING
+        points = xp.concatenate([points[:, None], self.points[:, :-1]], 1)
+        heights = xp.concatenate([heights[:, None], self.heights[:, :-1]], 1)
+        return Trail(
+            xp.where(risen[:, None, None], points, self.points), xp.where(risen[:, None], heights, self.heights)
+        )
 
 
 class _Move(NamedTuple):
@@ -74,66 +57,111 @@ class _Lanes(NamedTuple):
     slope: Points
     direction: Points
     length: Vector  # of the next step, as a multiple of the direction
-    active: Bool[AnyArray, "n"]
+    active: Mask
     moves: tuple[_Move, ...]
-    iteration: Any
+    trail: Trail
+    iteration: Count
+    evaluations: Count
 
 
 def climb(
-    terrain: Terrain,
+    target: Target,
     starts: Points,
     width: Float[AnyArray, "p"],
+    wanted: Any = True,
     tolerance: float = _TOLERANCE,
-    watch: Callable | None = None,
-) -> tuple[Points, Vector]:
-    """L-BFGS from every start: the end points, and their log densities.
+    allowance: Allowance | None = None,
+    trail_length: int = 0,
+) -> Climbs:
+    """L-BFGS (Liu and Nocedal 1989) from every start that is wanted.
 
-    Each iteration is one evaluation for each lane, whether it moves on or backtracks. With a line search inside it,
+    Each iteration is one gradient for each lane, whether it moves on or backtracks. With a line search inside it,
     every lane would wait for the slowest one's.
-
-    On the host, `watch(points, heights)` sees each step uphill, and returns the gradients that may still be taken.
-    A few climbs that arrive are worth more than many that do not, so the last are given up, with a height of −inf,
-    until the rest can go on for half as long again.
     """
     xp = namespace(starts)
+    most_iterations = min(80 + 8 * len(width), 200)
 
     def advance(lanes: _Lanes) -> _Lanes:
         step = lanes.length[:, None] * lanes.direction
-        height, slope = terrain.slopes(starts + width[None] * (lanes.z + step), width, lanes.active)
-        promised, change = row_dot(lanes.slope, step), lanes.slope - slope
-        improved, curvature = height > lanes.height + 1e-4 * promised, row_dot(step, change)
-        # A slope that has hardly flattened says nothing of the curvature: go further the same way.
-        turning = improved & ((curvature > 0.1 * promised) | (promised == 0))
-        learned = turning & (curvature > 0)
-        step, change = (xp.where(improved[:, None], part, 0) for part in (step, change))
-        moves = (*lanes.moves, _Move(step, change, xp.where(learned, 1 / curvature, 0)))[-_MEMORY:]
-        unit = xp.where(learned, curvature / row_dot(change, change), 1 / xp.maximum(xp.abs(slope).max(1), 1))
-        direction = xp.where(turning[:, None], _newton_direction(slope, moves, unit), lanes.direction)
-        parabola = promised / (2 * (promised - (height - lanes.height)))
-        retreat = xp.where(parabola > 0.05, xp.minimum(parabola, 0.5), 0.05)
-        length = xp.where(turning, 1, lanes.length * xp.where(improved, 4, retreat))
-        slope, height = xp.where(improved[:, None], slope, lanes.slope), xp.where(improved, height, lanes.height)
-        hopeful = length * row_dot(slope, direction) > tolerance
-        active = lanes.active & (hopeful | (improved & ~turning))
-        if watch is not None:
-            room = watch((starts + width * (lanes.z + step))[improved], height[improved])
-            given_up = active & (xp.cumsum(active) > max(room / max(lanes.iteration / 2, _FEWEST_STEPS), 1))
-            height, active = xp.where(given_up, -np.inf, height), active & ~given_up
-        return _Lanes(lanes.z + step, height, slope, direction, length, active, moves, lanes.iteration + 1)
+        points = starts + width[None] * (lanes.z + step)
+        height, slope = target.slopes(points, width, lanes.active)
+        evaluations = lanes.evaluations + target.cost_of_slopes(height, lanes.active)
+        moved = _stepped(lanes, step, height, slope, tolerance)._replace(evaluations=evaluations)
+        moved = moved._replace(
+            trail=lanes.trail.extended(points, xp.where(moved.height > lanes.height, height, -np.inf))
+        )
+        if allowance is None:
+            return moved
+        return _within(moved, (allowance.evaluations - evaluations) / target.gradient_cost)
 
-    def unfinished(lanes: _Lanes) -> Bool[AnyArray, ""]:
+    def unfinished(lanes: _Lanes) -> Flag:
         # The last tenth are left to Newton's method, rather than keeping all the lanes waiting.
-        return (10 * lanes.active.sum() > xp.isfinite(lanes.height).sum()) & (lanes.iteration < limit)
+        active = lanes.active.sum(dtype=np.int32)
+        going = (10 * active > xp.isfinite(lanes.height).sum()) & (lanes.iteration < most_iterations)
+        return (
+            going if allowance is None else going & allowance.covers(lanes.evaluations, active * target.gradient_cost)
+        )
 
-    limit, zero, one = min(80 + 8 * len(width), 200), xp.zeros_like(starts), xp.ones(len(starts), starts.dtype)
+    zero = xp.zeros_like(starts)
+    one = xp.ones(len(starts), starts.dtype)
     memory = () if xp is np else (_Move(zero, zero, 0 * one),) * _MEMORY  # a traced loop keeps its shapes
-    lanes = while_loop(xp, unfinished, advance, _Lanes(zero, -np.inf * one, zero, zero, one, one > 0, memory, 0))
-    return starts + width[None] * lanes.z, lanes.height
+    shape = len(starts), trail_length
+    trail = Trail(xp.zeros((*shape, len(width)), starts.dtype), xp.full(shape, -np.inf, starts.dtype))
+    first = _Lanes(zero, -np.inf * one, zero, zero, one, (one > 0) & wanted, memory, trail, np.int32(0), np.int32(0))
+    lanes = update_while(xp, unfinished, advance, first)
+    return Climbs(starts + width[None] * lanes.z, lanes.height, lanes.evaluations, lanes.trail)
+
+
+def _stepped(lanes: _Lanes, step: Points, height: Vector, slope: Points, tolerance: float) -> _Lanes:
+    """Take the step where it gained enough, and choose the next: a new direction, a longer step, or a shorter one."""
+    xp = namespace(step)
+    promised = row_dot(lanes.slope, step)
+    improved = height > lanes.height + _ARMIJO * promised
+    change = xp.where(improved[:, None], lanes.slope - slope, 0)
+    step = xp.where(improved[:, None], step, 0)
+    curvature = row_dot(step, change)
+    # A slope that has hardly flattened says nothing of the curvature: go further the same way.
+    turning = improved & ((curvature > 0.1 * promised) | (promised == 0))
+    learned = turning & (curvature > 0)
+    moves = (*lanes.moves, _Move(step, change, xp.where(learned, 1 / curvature, 0)))[-_MEMORY:]
+    unit = xp.where(learned, curvature / row_dot(change, change), 1 / xp.maximum(xp.abs(slope).max(1), 1))
+    direction = xp.where(turning[:, None], _newton_direction(slope, moves, unit), lanes.direction)
+    parabola = promised / (2 * (promised - (height - lanes.height)))
+    retreat = xp.where(parabola > 0.05, xp.minimum(parabola, 0.5), 0.05)
+    length = xp.where(turning, 1, lanes.length * xp.where(improved, 4, retreat))
+    slope = xp.where(improved[:, None], slope, lanes.slope)
+    height = xp.where(improved, height, lanes.height)
+    hopeful = length * row_dot(slope, direction) > tolerance
+    active = lanes.active & (hopeful | (improved & ~turning))
+    return _Lanes(
+        lanes.z + step,
+        height,
+        slope,
+        direction,
+        length,
+        active,
+        moves,
+        lanes.trail,
+        lanes.iteration + 1,
+        lanes.evaluations,
+    )
+
+
+def _within(lanes: _Lanes, gradients_left: Any) -> _Lanes:
+    """A few climbs that arrive are worth more than many that do not.
+
+    So the last are given up, until the rest can go on for half as long again.
+    """
+    xp = namespace(lanes.z)
+    affordable = xp.maximum(gradients_left / xp.maximum(lanes.iteration / 2, _FEWEST_STEPS), 1)
+    given_up = lanes.active & (xp.cumsum(lanes.active) > affordable)
+    return lanes._replace(height=xp.where(given_up, -np.inf, lanes.height), active=lanes.active & ~given_up)
 
 
 def _newton_direction(slope: Points, moves: tuple[_Move, ...], unit: Vector) -> Points:
     """The two-loop recursion (Nocedal 1980)."""
-    direction, shares = slope, []
+    direction = slope
+    shares = []
     for step, change, inverse in reversed(moves):
         shares.append(inverse * row_dot(step, direction))
         direction = direction - shares[-1][:, None] * change

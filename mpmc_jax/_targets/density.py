@@ -9,9 +9,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PyTree
+from jaxtyping import Array, Float, PyTree
 
-from .._base.arrays import AnyArray, constant
+from .._base.arrays import AnyArray, Mask, Points, Vector, constant
 from .._base.devices import by_platform
 from .._base.inputs import NOT_TRACEABLE, as_count, is_array_like, is_traced, readings_of, value_and_aux
 from .._base.modules import Module, replace
@@ -19,8 +19,8 @@ from .._base.program import Program, equations, inner_programs
 from .._base.tiles import pad_rows, split_evenly
 from .._weights.estimates import mean_change
 from .blackbox import BLACKBOX_TAG, Blackbox
-from .faults import Faults
 from .space import Space
+from .target import Target
 
 # Sizes, in numbers, of the largest array that one batch of evaluations makes.
 _CPU_BATCH_NUMBERS = 2**16
@@ -29,21 +29,24 @@ _CPU_UNCACHED_WIDTH = 2**14
 _CPU_MIN_BATCH = 32  # below this, products with the data run at the speed of memory
 _HEAVY_WIDTH = 2**11  # from here on, the target takes nearly all of a step's time
 
-NUDGED_DRAWS = 32
+_NUDGED_DRAWS = 32
 
 
-class Density(Module):
+class Density(Module, Target):
     """The function as it is now, with its data. `point(u)` gives (log density with its Jacobian, aux)."""
 
     point: Program
     space: Space
     batch_size: int | None = eqx.field(static=True)
+    has_gradient: bool = eqx.field(static=True)  # false until it has been `differentiated`
 
     def __init__(
         self, fn: Callable, args: Any, space: Space, dtype: Any, batch_size: int | None = None, has_aux: bool = False
     ):
         check_target(fn, args)
-        self.space, self.batch_size = space, None if batch_size is None else as_count(batch_size, "batch_size")
+        self.space = space
+        self.batch_size = None if batch_size is None else as_count(batch_size, "batch_size")
+        self.has_gradient = False
         trace = functools.partial(Program, _evaluate, jax.ShapeDtypeStruct((space.dim,), dtype))
         # A black box closes over its args, so that JAX does not round them.
         closed = [(lambda x: fn(x, *args), ())]
@@ -59,6 +62,14 @@ class Density(Module):
             raise errors[0]
         # Only traced data can be differentiated.
         self.point = (is_traced(point) and point.with_derivative(_data_gradient)) or point
+
+    @property
+    def dim(self) -> int:  # type: ignore[override]
+        return self.space.dim
+
+    @property
+    def dtype(self) -> np.dtype:  # type: ignore[override]
+        return self.point.jaxpr.invars[-1].aval.dtype
 
     @property
     def is_blackbox(self) -> bool:
@@ -96,26 +107,23 @@ class Density(Module):
             bits = constant(leaf if is_traced(leaf) else np.asarray(leaf)).view(np.uint32)
             return (bits ^ (bits % 256 != 0).astype(np.uint32)).view(np.float32)
 
-        return replace(self, point=jax.tree.map(nudge, self.point))
+        return replace(self, point=jax.tree.map(nudge, self.point)).frozen()
 
-    def data_blur(self, u: Float[Array, "n p"], log_target: Float[Array, "n"], log_weights: Float[Array, "n"]) -> Any:
-        """About how many nats the rounding of its data moves the log density at these weighted draws."""
-        if (nudged := self.nudged()) is None:
-            return 0.0
-        u, log_target, log_weights = (constant(rows[:NUDGED_DRAWS]) for rows in (u, log_target, log_weights))
-        return mean_change(log_weights, log_target, nudged.frozen().map(nudged.frozen().point, u)[0])
-
-    def differentiated(self, requested: bool | None) -> tuple[Self, bool]:
-        """The density to use under the option `gradient`, and whether to take its gradients."""
+    def differentiated(self, requested: bool | None) -> Self:
+        """The density to use under the option `gradient`."""
         point = self.point.with_derivative(_point_gradient) if requested is None or np.all(requested) else None
         check_gradient(requested, point is not None)
-        return replace(self, point=point or self.point), point is not None
+        return replace(self, point=point or self.point, has_gradient=point is not None)
 
-    def __call__(self, u: Float[Array, "n p"], valid: Bool[Array, "n"]) -> tuple[Float[Array, "n"], PyTree, Faults]:
-        """Log densities, aux and faults. NaN and +inf become −inf, as does any point that is not `valid`."""
-        # A black box skips a point of NaNs; JAX code gets an ordinary point, since NaN can hang its loops.
-        values, aux = self.map(self.point, jnp.where(valid[:, None], u, jnp.nan) if self.is_blackbox else u)
-        return jnp.where(valid & jnp.isfinite(values), values, -jnp.inf), aux, Faults.of(u, values, valid)
+    def evaluate(self, u: Points, wanted: Mask) -> tuple[Vector, PyTree]:
+        return self.map(self.point, self._skipping(u, wanted))
+
+    def differentiate(self, u: Points, wanted: Mask) -> tuple[Vector, Points]:
+        return self.gradients(self._skipping(u, wanted))
+
+    def _skipping(self, u: Points, wanted: Mask) -> Points:
+        """A black box skips a point of NaNs. JAX code has to be given every point."""
+        return jnp.where(wanted[:, None], u, jnp.nan) if self.is_blackbox else u
 
     def gradients(self, u: Float[Array, "n p"]) -> tuple[Float[Array, "n"], Float[Array, "n p"]]:
         return self.map(jax.value_and_grad(lambda point: self.point(point)[0]), u)
@@ -140,6 +148,15 @@ class Density(Module):
         return by_platform(in_batches, split_evenly(n, cpu), split_evenly(n, accelerator))
 
 
+def data_blur(target: Any, u: Points, log_target: Vector, log_weights: Vector) -> Any:
+    """About how many nats the rounding of a target's data moves its log density at these weighted draws."""
+    nudged = target.nudged()
+    if nudged is None:
+        return 0.0
+    u, log_target, log_weights = (constant(rows[:_NUDGED_DRAWS]) for rows in (u, log_target, log_weights))
+    return mean_change(log_weights, log_target, constant(nudged.values(u)))
+
+
 def check_target(fn: Any, args: Any) -> None:
     if not callable(fn):
         raise TypeError(f"logdensity_fn must be a function of one position; got {type(fn).__name__}")
@@ -148,7 +165,7 @@ def check_target(fn: Any, args: Any) -> None:
 
 
 def _evaluate(u: Float[Array, "p"], fn: Callable, args: tuple, space: Space, has_aux: bool) -> tuple[Array, PyTree]:
-    x, log_jacobian = space.constrain(u)
+    x, log_jacobian = space.forward(u)
     try:
         value = fn(space.layout.unflatten(x), *args)
     except (TypeError, ValueError, IndexError) as error:
@@ -223,30 +240,37 @@ def _widest_intermediate(jaxpr: Any, varying: set[int] | None = None) -> int:
     return widest
 
 
-def with_gradient(density: Density, u: Float[Array, "n p"], log_weights: Float[Array, "n"]) -> Float[Array, "n"]:
-    """The same log weights, differentiable in the target's data with the draws held fixed.
+def with_derivatives(density: Density, u: Points, log_weights: Vector, aux: PyTree = None) -> tuple[Vector, PyTree]:
+    """The same log weights and derived quantities, differentiable to any order in the target's data, with u held fixed.
 
     The derivative is taken in a second pass, which moves draws of zero weight to a good point: a zero cotangent
     times the NaN gradient outside the support would be NaN.
     """
     if not jax.tree.leaves(eqx.filter(density, eqx.is_inexact_array)):
-        return log_weights
+        return log_weights, aux
     data, rest = eqx.partition(density, eqx.is_array)  # integers too: a rule must not close over what is traced
+    smooth_aux = eqx.filter(aux, eqx.is_inexact_array)
 
     @jax.custom_jvp
-    def attach(data: Density, u: Array, log_weights: Array) -> Array:
-        return log_weights
+    def attach(data: Density, u: Array, log_weights: Array, aux: PyTree) -> tuple[Array, PyTree]:
+        return log_weights, aux
 
     @attach.defjvp
-    def derivative(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-        data, u, log_weights = primals
+    def derivative(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
+        data, u, log_weights, aux = primals
         alive = jnp.isfinite(log_weights)
         safe = jnp.where(alive[:, None], u, u[jnp.argmax(log_weights)][None])
 
-        def values(data: Density) -> Array:
+        def outputs(data: Density) -> tuple[Array, PyTree]:
             live = eqx.combine(data, rest)
-            return live.map(jax.checkpoint(lambda point: live.point(point)[0]), safe)
+            values, derived = live.map(jax.checkpoint(lambda point: live.point(point)), safe)
+            return values, None if aux is None else eqx.filter(derived, eqx.is_inexact_array)
 
-        return log_weights, jnp.where(alive, jax.jvp(values, (data,), (tangents[0],))[1], 0)
+        def where_alive(rows: Array) -> Array:
+            return jnp.where(alive.reshape(-1, *(1,) * (rows.ndim - 1)), rows, 0)
 
-    return attach(data, u, log_weights)
+        changes = jax.jvp(outputs, (data,), (tangents[0],))[1]
+        return attach(*primals), jax.tree.map(where_alive, changes)  # `attach` again, for the next derivative
+
+    log_weights, smooth_aux = attach(data, *jax.lax.stop_gradient((u, log_weights, smooth_aux)))
+    return log_weights, eqx.combine(smooth_aux, aux)

@@ -1,13 +1,12 @@
 """Hold a black box's gradient against finite differences, since a wrong one would mislead every climb."""
 
-from collections.abc import Callable
-
 import numpy as np
 from jaxtyping import Float
 
 from .._base.arrays import Points, Vector
 from .blackbox import Blackbox
 from .space import Space
+from .target import Allowance
 from .worker import Answers
 
 # All in widths of the region. The start itself may be a mode or a kink, where a wrong gradient looks right.
@@ -19,9 +18,11 @@ _NAMED = 5
 
 
 def require_true_gradient(
-    box: Blackbox, args: tuple, space: Space, centre: Vector, width: Vector, pay: Callable[[int], bool] = bool
-) -> None:
-    """Raise if it is clearly wrong near this unconstrained centre. `pay` grants evaluations, or ends the test."""
+    box: Blackbox, args: tuple, space: Space, centre: Vector, width: Vector, allowance: Allowance | None = None
+) -> int:
+    """Raise if it is clearly wrong near this unconstrained centre. Otherwise, the evaluations that it made."""
+    allowance = allowance or Allowance()
+    spent = 0
 
     def evaluate(x: Points, gradient: bool = False) -> Answers:
         return box.evaluate(space.layout.unflatten(x), args, gradient)
@@ -29,14 +30,15 @@ def require_true_gradient(
     direction = np.random.default_rng(0).uniform(-1, 1, len(centre))
     for offset in _OFFSETS:
         u = centre.astype(float) + offset * width * direction
-        x = space.constrain(u)[0]
-        if not pay(1):
-            return
+        x = space.forward(u)[0]
+        if not allowance.covers(spent, 1):
+            return spent
+        spent += 1
         answer = evaluate(x[None], True)
         if np.isfinite(answer.values[0]):
             break
     else:
-        return
+        return spent
     claimed = space.free_part(answer.gradients[0])
     places = space.free_part(np.arange(len(x)))
     slopes = np.full((len(_STEPS), len(u)), np.nan)
@@ -44,10 +46,11 @@ def require_true_gradient(
     doubted = np.arange(len(u))
     rows = np.argsort(np.argsort(_STEPS))  # from the smallest step to the largest
     for row, step in zip(rows, _STEPS, strict=True):
-        if not pay(2 * len(doubted)):
-            return
+        if not allowance.covers(spent, 2 * len(doubted)):
+            return spent
+        spent += 2 * len(doubted)
         moves = np.eye(len(u))[doubted] * step * width
-        points = space.constrain(np.concatenate([u + moves, u - moves]))[0]
+        points = space.forward(np.concatenate([u + moves, u - moves]))[0]
         values = evaluate(points).values.reshape(2, -1)
         ends = points[np.arange(len(points)), np.tile(places[doubted], 2)].reshape(2, -1)
         run = ends[0] - ends[1]
@@ -56,7 +59,7 @@ def require_true_gradient(
         agrees = abs(slopes[row] - claimed) <= _TOLERANCE * abs(slopes[row])
         doubted = doubted[~agrees[doubted]]
         if not len(doubted):
-            return
+            return spent
     best, error = _most_settled(slopes[:, doubted], rounding[:, doubted])
     agrees = abs(best - claimed[doubted]) <= _TOLERANCE * abs(best) + _MARGIN * error
     wrong = ~agrees & np.isfinite(error)
@@ -72,6 +75,7 @@ def require_true_gradient(
                 f"the black box's gradient disagrees with finite differences in {', '.join(found[:_NAMED])}{more}, "
                 f"at the position {space.layout.unflatten(x)}{box.caveat}. Mend it, or pass gradient=False"
             )
+    return spent
 
 
 def _spacing(values: Float[np.ndarray, "2 n"]) -> Vector:

@@ -1,8 +1,10 @@
-"""A target as the host calls it: values, and values with gradients, at any number of NumPy points."""
+"""A target as the host calls it: at any number of NumPy points, and only at those that are wanted."""
 
+import contextlib
 import functools
 import math
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -11,13 +13,14 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PyTree
 
-from .._base.arrays import Points, Vector
+from .._base.arrays import Mask, Points, Vector
 from .._base.devices import at_once, gathered, original_errors, over_devices
 from .._base.inputs import as_count, is_array_like
 from .._base.modules import replace
 from .blackbox import Blackbox, on_host
 from .density import Density, check_gradient, check_target
 from .space import Space
+from .target import Allowance, Evaluation, Target
 from .worker import Answers, blame
 
 # The sizes at which a target is compiled. Any number of points is then a few calls, with under 32 points of padding.
@@ -25,30 +28,96 @@ _CPU_SIZES = (1024, 32)
 _DEVICE_SIZES = (2**16, 2048, 32)
 
 
-class Compiled:
+class Stopwatch:
+    """How long a target's evaluations have taken. Only a limit on time reads it."""
+
+    def __init__(self) -> None:
+        self.began = time.monotonic()
+        self.calls = 0
+        self.seconds = 0.0
+        self.seconds_each = math.inf
+
+    @contextlib.contextmanager
+    def timing(self, evaluations: int) -> Iterator[None]:
+        began = time.monotonic()
+        yield
+        seconds = time.monotonic() - began
+        self.note(seconds, min(self.seconds_each, seconds / evaluations))
+
+    def note(self, seconds: float, seconds_each: float) -> None:
+        self.calls += 1
+        self.seconds += seconds
+        self.seconds_each = seconds_each
+
+
+class HostTarget(Target):
+    """Points and values are float64, whatever the precision in which the function computes."""
+
+    density: Density  # the same target, for compiled programs
+    mesh: Mesh | None
+    calls_host: bool
+    stopwatch: Stopwatch
+
+    def raw_values(self, u: Points) -> tuple[Vector, PyTree]:
+        raise NotImplementedError
+
+    def raw_gradients(self, u: Points) -> tuple[Vector, Points]:
+        raise NotImplementedError
+
+    def nudged(self) -> "HostTarget | None":
+        """See `Density.nudged`."""
+
+    def __call__(self, u: Points, valid: Mask) -> Evaluation:
+        return super().__call__(u, valid & np.isfinite(u.astype(self.dtype)).all(1))
+
+    def evaluate(self, u: Points, wanted: Any = True) -> tuple[Vector, PyTree]:
+        with self.stopwatch.timing(len(u)):
+            values, aux = self.raw_values(u.astype(self.dtype))
+        return values.astype(float), aux
+
+    def _values(self, u: Points, wanted: Mask) -> Vector:
+        values = np.full(len(u), -np.inf)
+        if wanted.any():
+            values[wanted] = self.evaluate(u[wanted])[0]
+        return values
+
+    def differentiate(self, u: Points, wanted: Mask) -> tuple[Vector, Points]:
+        values = np.full(len(u), -np.inf)
+        gradients = np.zeros(u.shape)
+        if wanted.any():
+            with self.stopwatch.timing(wanted.sum()):
+                values[wanted], gradients[wanted] = self.raw_gradients(u[wanted].astype(self.dtype))
+        return values, gradients
+
+
+class Compiled(HostTarget):
     """A JAX function. Only the user's own program is compiled, at a few sizes."""
 
-    def __init__(self, density: Density, gradient: bool | None, mesh: Mesh | None):
-        density, self.has_gradient = density.differentiated(gradient)
-        self.density, self.mesh = density, mesh
-        self.calls_host, self._skips_nan = density.calls_host, density.is_blackbox
+    def __init__(self, density: Density, mesh: Mesh | None = None, stopwatch: Stopwatch | None = None):
+        self.density = density
+        self.dim = density.dim
+        self.dtype = density.dtype
+        self.has_gradient = density.has_gradient
+        self.mesh = mesh
+        self.calls_host = density.calls_host
+        self.stopwatch = stopwatch or Stopwatch()
+        self._skips_nan = density.is_blackbox
         self._heavy = mesh is not None and density.is_heavy
         leaves, self._structure = jax.tree.flatten(density)  # once, and not in each of a thousand calls
         self._leaves = jax.device_put(leaves) if mesh is None else leaves
         sizes = _CPU_SIZES if mesh is None and jax.default_backend() == "cpu" else _DEVICE_SIZES
         self._sizes = [size if mesh is None else mesh.size * math.ceil(size / mesh.size) for size in sizes]
 
-    def values(self, u: Points) -> tuple[Vector, PyTree]:
+    def raw_values(self, u: Points) -> tuple[Vector, PyTree]:
         return self._in_batches(_values, u, self._sizes)
 
-    def gradients(self, u: Points) -> tuple[Vector, Points]:
+    def raw_gradients(self, u: Points) -> tuple[Vector, Points]:
         both = self._in_batches(_gradients, u, self._sizes[-1:])
         return both[:, 0], both[:, 1:]
 
     def nudged(self) -> "Compiled | None":
-        """See `Density.nudged`. It runs the same compiled program."""
         density = self.density.nudged()
-        return None if density is None else replace(self, _leaves=jax.tree.leaves(density))
+        return None if density is None else replace(self, _leaves=jax.tree.leaves(density))  # the same program
 
     def _in_batches(self, program: Callable, u: Points, sizes: list[int]) -> Any:
         with original_errors():
@@ -72,62 +141,75 @@ class Compiled:
         return False
 
     def _run(self, program: Callable, u: Points, sizes: list[int]) -> Any:
-        parts, start, n = [], 0, len(u)
-        u = np.concatenate([u, np.tile(np.nan * u[0] if self._skips_nan else u[0], (-n % sizes[-1], 1))])
+        n = len(u)
+        spare = np.nan * u[0] if self._skips_nan else u[0]
+        u = np.concatenate([u, np.tile(spare, (-n % sizes[-1], 1))])
+        parts = []
+        start = 0
         while start < n:
             size = next(size for size in sizes if size <= len(u) - start)
-            batch, start = u[start : start + size], start + size
-            parts.append(
-                at_once(program, self.mesh, self._leaves, batch, self._structure, self.mesh, heavy=self._heavy)
-            )
+            inputs = self._leaves, u[start : start + size], self._structure, self.mesh
+            parts.append(at_once(program, self.mesh, *inputs, heavy=self._heavy))
+            start += size
         return jax.tree.map(lambda *leaves: np.concatenate(list(map(np.asarray, leaves)))[:n], *parts)
 
 
-class Direct:
+class Direct(HostTarget):
     """A black box, called from this thread with nothing compiled."""
 
-    calls_host, mesh = True, None
+    calls_host = True
+    mesh = None
 
     def __init__(
-        self, box: Blackbox, args: Any, space: Space, dtype: Any, batch_size: int | None, gradient: bool | None
+        self,
+        box: Blackbox,
+        args: Any,
+        space: Space,
+        dtype: Any,
+        batch_size: int | None,
+        gradient: bool | None,
+        stopwatch: Stopwatch | None = None,
     ):
         check_target(box, args)
         check_gradient(gradient, box.with_gradient)
+        self.dim = space.dim
+        self.dtype = dtype
         self.has_gradient = box.with_gradient and (gradient is None or bool(gradient))
-        self._box, self._args, self._space = box, on_host(args), space
+        self.stopwatch = stopwatch or Stopwatch()
+        self._box = box
+        self._args = on_host(args)
+        self._space = space
         self._batch_size = None if batch_size is None else as_count(batch_size, "batch_size")
-        self._dtype = dtype
         self._blank: PyTree = None  # the aux of a point with no density
 
-    def values(self, u: Points) -> tuple[Vector, PyTree]:
-        values, finite, answers = self._evaluate(u, False)
+    def raw_values(self, u: Points) -> tuple[Vector, PyTree]:
+        values, finite, answers = self._ask(u, False)
         pairs = zip(finite, answers.aux, strict=True) if self._box.has_aux else ()
         return values, self._stacked({row: one for row, one in pairs if np.isfinite(values[row])}, len(u))
 
-    def gradients(self, u: Points) -> tuple[Vector, Points]:
-        (values, finite, answers), slopes = self._evaluate(u, True), np.zeros(u.shape)
+    def raw_gradients(self, u: Points) -> tuple[Vector, Points]:
+        values, finite, answers = self._ask(u, True)
+        slopes = np.zeros(u.shape)
         if len(finite):
             slopes[finite] = self._space.free_part(answers.gradients)
         return values, slopes if self._space.bounds is None else self._space.bounds.pull_back(u, slopes)
 
-    def _evaluate(self, u: Points, gradient: bool) -> tuple[Vector, Int[np.ndarray, "m"], Answers]:
+    def _ask(self, u: Points, gradient: bool) -> tuple[Vector, Int[np.ndarray, "m"], Answers]:
         """The log target; the rows that were finite, and so could be asked about; and the answers for those."""
-        x, log_jacobian = self._space.constrain(u)
-        values, (finite,), size = np.full(len(u), np.nan), np.isfinite(x).all(1).nonzero(), self._batch_size or len(u)
+        x, log_jacobian = self._space.forward(u)
+        values = np.full(len(u), np.nan)
+        finite = np.flatnonzero(np.isfinite(x).all(1))
+        size = self._batch_size or len(u)
         batches = (self._space.layout.unflatten(x[finite[i : i + size]]) for i in range(0, len(finite), size))
-        answers = Answers.joined(
-            [self._box.evaluate(batch, self._args, gradient) for batch in batches] or [Answers(values[:0], u[:0], [])]
-        )
+        parts = [self._box.evaluate(batch, self._args, gradient) for batch in batches]
+        answers = Answers.joined(parts or [Answers(values[:0], u[:0], [])])
         values[finite] = answers.values
         return values + log_jacobian, finite, answers
 
     @functools.cached_property
-    def density(self) -> Density:
-        """For compiled programs, which call back."""
-        return Density(self._box, self._args, self._space, self._dtype, self._batch_size)
-
-    def nudged(self) -> None:
-        """Its data were never rounded."""
+    def density(self) -> Density:  # type: ignore[override]
+        density = Density(self._box, self._args, self._space, self.dtype, self._batch_size)
+        return replace(density, has_gradient=self.has_gradient)
 
     def _stacked(self, aux: dict[int, PyTree], n: int) -> PyTree:
         def blank(leaf: Any) -> np.ndarray:
@@ -144,7 +226,37 @@ class Direct:
             ) from None
 
 
-Target = Compiled | Direct
+class Unaffordable(Exception):
+    """A metered procedure asked for more than its allowance."""
+
+
+class Metered(HostTarget):
+    """A target that counts its evaluations, for a procedure of many steps that is either finished or given up."""
+
+    def __init__(self, target: HostTarget, allowance: Allowance):
+        self.unmetered = target
+        self.allowance = allowance
+        self.spent = 0
+        self.dim = target.dim
+        self.dtype = target.dtype
+        self.has_gradient = target.has_gradient
+        self.stopwatch = target.stopwatch
+
+    def covers(self, evaluations: int) -> bool:
+        return bool(self.allowance.covers(self.spent, evaluations))
+
+    def raw_values(self, u: Points) -> tuple[Vector, PyTree]:
+        self._charge(len(u))
+        return self.unmetered.raw_values(u)
+
+    def raw_gradients(self, u: Points) -> tuple[Vector, Points]:
+        self._charge(len(u))
+        return self.unmetered.raw_gradients(u)
+
+    def _charge(self, evaluations: int) -> None:
+        if not self.covers(evaluations):
+            raise Unaffordable
+        self.spent += evaluations
 
 
 @functools.partial(jax.jit, static_argnums=(2, 3))

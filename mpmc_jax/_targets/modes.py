@@ -7,22 +7,25 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._base.arrays import AnyArray, assigned, cond, diagonal, matmul, namespace, while_loop
+from .._base.arrays import AnyArray, Count, Flag, Mask, Points, Scalar, Vector, assigned, diagonal, matmul, namespace
+from .._base.capacity import appended, take_rows, update_if, update_while, where_true
 from .._base.factors import solve_lower, triangular
 from .._weights.status import CLIFF
-from .climb import Terrain, off_cliffs
+from .climb import Climbs
+from .hessian import Differences, differences
+from .target import Allowance, Target, without_floor
 
 NEGLIGIBLE = 1e-6  # a mode's mass by Laplace's approximation, relative to the largest
+WAYPOINTS = (0.13, 0.41, 0.73)  # uneven, so that a regular grid of modes cannot hide its valleys
 _NEWTON_ROUNDS = 30
 _UNDAMPED_ROUNDS = 4
-_STEP_FAN = (8.0, 2.0, 1.0, 0.5, 0.2, 0.05, 0.01, 0.001)
-_WAYPOINTS = (0.13, 0.41, 0.73)  # uneven, so that a regular grid of modes cannot hide its valleys
+_STEP_FAN = (8.0, 2.0, 1.0, 0.5, 0.2, 0.05, 0.01, 0.001)  # multiples of Newton's step, all tried in one call
 _NEARBY = 100  # a point is not tried for a basin beyond this many times the squared distance that its height suggests
 _MAX_FAILURES = 3  # where the density rises for ever, as down the neck of a funnel, every point would fail in turn
 
 
 class Modes(NamedTuple):
-    """A height of −inf marks an empty place."""
+    """A height of −inf marks an empty place. Those come last."""
 
     points: Float[AnyArray, "K p"]
     heights: Float[AnyArray, "K"]  # log densities
@@ -30,8 +33,17 @@ class Modes(NamedTuple):
     visits: Int[AnyArray, "K"]  # the climbs that ended there
 
     @classmethod
-    def none(cls, p: int) -> "Modes":
-        return cls(np.zeros((0, p)), np.zeros(0), np.zeros((0, p, p)), np.zeros(0, np.int32))
+    def none(cls, p: int, places: int = 0, dtype: Any = float) -> "Modes":
+        factors = np.tile(np.eye(p, dtype=dtype), (places, 1, 1))
+        return cls(np.zeros((places, p), dtype), np.full(places, -np.inf, dtype), factors, np.zeros(places, np.int32))
+
+    @property
+    def held(self) -> Bool[AnyArray, "K"]:
+        return self.heights > -np.inf
+
+    @property
+    def count(self) -> Count:  # type: ignore[override]
+        return self.held.sum(dtype=np.int32)
 
     @property
     def log_masses(self) -> Float[AnyArray, "K"]:
@@ -40,105 +52,166 @@ class Modes(NamedTuple):
 
     @property
     def matter(self) -> Bool[AnyArray, "K"]:
-        return self.log_masses >= self.log_masses.max(initial=-np.inf) + math.log(NEGLIGIBLE)
+        return self.held & (self.log_masses >= self.log_masses.max(initial=-np.inf) + math.log(NEGLIGIBLE))
 
     def at(self, which: Any) -> "Modes":
-        return Modes(*(column[which] for column in self))
+        return take_rows(self, which)
 
-    def squared_distances(self, u: Float[AnyArray, "n p"]) -> Float[AnyArray, "K n"]:
+    def by_mass(self) -> "Modes":
+        """From the heaviest down."""
+        return self.at(namespace(self.heights).argsort(-self.log_masses, stable=True))
+
+    def only(self, kept: Bool[AnyArray, "K"]) -> "Modes":
+        xp = namespace(kept)
+        rows, real = where_true(kept & self.held, len(kept))
+        modes = self.at(rows)
+        return modes._replace(heights=xp.where(real, modes.heights, -np.inf), visits=xp.where(real, modes.visits, 0))
+
+    def squared_distances(self, u: Points) -> Float[AnyArray, "K n"]:
         return (solve_lower(self.factors, u.T[None] - self.points[:, :, None]) ** 2).sum(1)
+
+    def log_density(self, u: Points) -> Vector:
+        """The highest of Laplace's approximations at each point."""
+        xp = namespace(u, self.heights)
+
+        def include(carry: tuple[Count, Vector]) -> tuple[Count, Vector]:  # one at a time, to bound the memory
+            k, highest = carry
+            distances = self.at(xp.reshape(k, 1)).squared_distances(u)[0]
+            return k + 1, xp.maximum(highest, xp.asarray(self.heights)[k] - distances / 2)
+
+        count = self.count
+        return update_while(xp, lambda carry: carry[0] < count, include, (0, xp.full(len(u), -np.inf, u.dtype)))[1]
+
+
+class _Pending(NamedTuple):
+    modes: Modes
+    heights: Vector  # of the climbs that have yet to be given a mode
+    failures: Count
+    evaluations: Count
 
 
 def add_modes(
-    terrain: Terrain,
+    target: Target,
     known: Modes,
-    ends: Float[AnyArray, "n p"],
-    heights: Float[AnyArray, "n"],
+    climbs: Climbs,
     width: Float[AnyArray, "p"],
     capacity: int,
-) -> Modes:
-    """The known modes and the new ones above the ends of some climbs, highest first, up to `capacity` in all.
+    allowance: Allowance | None = None,
+) -> tuple[Modes, Count]:
+    """The known modes and the new ones above the ends of some climbs, and the evaluations that this took.
 
-    When traced, `known` must have that many places.
+    The highest come first, up to `capacity` in all. When traced, `known` must have that many places.
     """
+    ends, heights = climbs.ends, climbs.heights
     xp = namespace(ends)
+    allowance = allowance or Allowance()
 
-    def add_highest(carry: tuple[Modes, AnyArray, Any]) -> tuple[Modes, AnyArray, Any]:
-        modes, heights, failures = carry
-        best, held = heights.argmax(), xp.isfinite(modes.heights)
-        point, height, axes, converged = _polish(terrain, ends[best], width)
-        mode = Modes(point[None], height[None], triangular(axes)[None], xp.zeros(1, np.int32))
-        distances, waiting = mode.squared_distances(ends)[0], xp.isfinite(heights)
-        doubtful = waiting & ~(distances < 1) & ~(distances > _NEARBY * (len(point) + height - heights))
-        arrived = same_basin(terrain, point, height, ends, xp.where(doubtful, heights, -np.inf)) & doubtful
-        arrived = assigned(arrived | (waiting & (distances < 1)), best, True)
+    def add_highest(pending: _Pending) -> _Pending:
+        modes, heights, failures, spent = pending
+        best = heights.argmax()
+        newton = _newton(target, ends[best], width, allowance.after(spent))
+        spent = spent + newton.evaluations
+        mode = Modes(newton.point[None], newton.height[None], triangular(newton.axes)[None], xp.zeros(1, np.int32))
+
+        distances = mode.squared_distances(ends)[0]
+        waiting = xp.isfinite(heights)
+        doubtful = waiting & ~(distances < 1) & ~(distances > _NEARBY * (target.dim + newton.height - heights))
+        doubtful &= allowance.covers(spent, len(WAYPOINTS) * doubtful.sum(dtype=np.int32))
+        spent = spent + len(WAYPOINTS) * doubtful.sum(dtype=np.int32)
+        arrived = same_basin(target, newton.point, newton.height, ends, heights, doubtful) | (waiting & (distances < 1))
+        arrived = assigned(arrived, best, True)
+        visits = arrived.sum(dtype=np.int32)
+
         apart = xp.maximum(modes.squared_distances(mode.points)[:, 0], mode.squared_distances(modes.points)[0])
-        same, visits = held & (apart < 1), arrived.sum(dtype=np.int32)
-        new = (converged | ~held.any()) & xp.isfinite(mode.log_masses[0]) & ~same.any()
-        more = jax.tree.map(
-            lambda old, one: xp.concatenate([old, one])[-capacity:], modes, mode._replace(visits=visits[None])
-        )
-        modes = cond(new, lambda: more, lambda: modes._replace(visits=modes.visits + visits * same))
-        return modes, xp.where(arrived, -np.inf, heights), failures + ~converged
+        same = modes.held & (apart < 1)
+        is_new = (newton.converged | (modes.count == 0)) & xp.isfinite(mode.log_masses[0]) & ~same.any()
+        modes = modes._replace(visits=modes.visits + visits * same)
+        modes = update_if(is_new, lambda old: appended(old, old.count, mode._replace(visits=visits[None])), modes)
+        return _Pending(modes, xp.where(arrived, -np.inf, heights), failures + ~newton.converged, spent)
 
-    def unfinished(carry: tuple[Modes, AnyArray, Any]) -> Bool[AnyArray, ""]:
-        modes, heights, failures = carry
-        return (xp.isfinite(modes.heights).sum() < capacity) & xp.isfinite(heights).any() & (failures < _MAX_FAILURES)
+    def unfinished(pending: _Pending) -> Flag:
+        going = (pending.modes.count < capacity) & xp.isfinite(pending.heights).any()
+        return going & (pending.failures < _MAX_FAILURES) & allowance.covers(pending.evaluations, newton_cost(target))
 
+    known = jax.tree.map(xp.asarray, known)
     above_floor = xp.isfinite(heights) & (heights >= xp.concatenate([known.heights, heights]).max() - CLIFF)
-    within = xp.isfinite(known.heights)[:, None] & above_floor[None] & (known.squared_distances(ends) < 1)
+    within = known.held[:, None] & above_floor[None] & (known.squared_distances(ends) < 1)
     known = known._replace(visits=known.visits + within.sum(1, dtype=np.int32))
-    start = known, xp.where(above_floor & ~within.any(0), heights, -np.inf), np.int32(0)
-    return while_loop(xp, unfinished, add_highest, start)[0]
+    first = _Pending(known, xp.where(above_floor & ~within.any(0), heights, -np.inf), np.int32(0), np.int32(0))
+    done = update_while(xp, unfinished, add_highest, first)
+    return done.modes, done.evaluations
 
 
-def _polish(terrain: Terrain, point: Float[AnyArray, "p"], width: Float[AnyArray, "p"]) -> tuple[AnyArray, ...]:
-    """Newton's method: the mode, its height, a square root of its covariance, and whether it converged.
+def newton_cost(target: Target) -> int:
+    """The evaluations in one round of Newton's method, at most."""
+    return (2 * target.dim + 1) * target.gradient_cost + len(_STEP_FAN)
 
-    The curvature is measured one standard deviation to each side. That is the Hessian for a Gaussian and, unlike the
-    Hessian, also a fair width for a flat top or a kink. Each round works in the axes of the one before, which removes
-    any scale or correlation in a few rounds.
+
+class _Newton(NamedTuple):
+    point: Float[AnyArray, "p"]
+    height: Scalar
+    axes: Float[AnyArray, "p p"]  # a square root of the covariance
+    converged: Flag
+    ended: Flag
+    rounds: Count
+    evaluations: Count
+
+
+def _newton(target: Target, point: Float[AnyArray, "p"], width: Float[AnyArray, "p"], allowance: Allowance) -> _Newton:
+    """Newton's method, with the curvature measured one standard deviation to each side.
+
+    That is the Hessian for a Gaussian and, unlike the Hessian, also a fair width for a flat top or a kink. Each round
+    works in the axes of the one before, which removes any scale or correlation in a few rounds.
     """
-    xp, p, dtype = namespace(point), len(point), point.dtype
+    xp = namespace(point)
+    dtype = point.dtype
 
-    def advance(carry: tuple) -> tuple:
-        point, height, axes, _, _, done = carry
-        value, slope = terrain.slopes(point[None] + xp.concatenate([xp.zeros((1, p), dtype), axes.T, -axes.T]), axes)
-        scales, eigenvalues, eigenvectors = _decompose(_secant_curvature(off_cliffs(value, value[0]), slope))
-        newton = matmul(axes, matmul(eigenvectors, matmul(slope[0] / scales, eigenvectors) / eigenvalues) / scales)
-        trials = point[None] + np.array(_STEP_FAN, dtype)[:, None] * newton[None]
-        heights = terrain.values(trials)
-        gain = heights.max() - value[0]
+    def advance(state: _Newton) -> _Newton:
+        found = differences(target, state.point, state.axes, (1.0, -1.0))
+        values = xp.append(found.moved_values, found.value)
+        scales, eigenvalues, eigenvectors = _decompose(_two_sided_curvature(found))
+        white_step = matmul(eigenvectors, matmul(found.slope / scales, eigenvectors) / eigenvalues) / scales
+        trials = state.point[None] + np.array(_STEP_FAN, dtype)[:, None] * matmul(state.axes, white_step)[None]
+        heights = target.values(trials)
+        gain = heights.max() - found.value
+
         # Half steps stop the width of a quartic from bouncing between too wide and too narrow.
-        power = xp.where(done < _UNDAMPED_ROUNDS, 1, 0.5).astype(dtype)
+        power = xp.where(state.rounds < _UNDAMPED_ROUNDS, 1, 0.5).astype(dtype)
         root = matmul(eigenvectors * (eigenvalues ** (-power / 2))[None], eigenvectors.T) * (scales**-power)[:, None]
-        turned = matmul(axes, root)
-        sound = xp.isfinite(value[0]) & (xp.abs(turned).max() < terrain.precision.max**0.25)
+        axes = matmul(state.axes, root)
+        sound = xp.isfinite(found.value) & (xp.abs(axes).max() < target.precision.max**0.25)
         change = xp.maximum(2 * xp.abs(xp.log(scales)).max(), xp.abs(xp.log(eigenvalues)).max())
-        settled = ~(gain > 0.02) & (change < xp.where(done < 8, 0.7, 3))
-        point = xp.where(gain > 0, trials[heights.argmax()], point)
-        height = xp.maximum(xp.maximum(heights.max(), value[0]), height)
-        return point, height, xp.where(sound, turned, axes), settled & sound, settled | ~sound, done + 1
+        steady = ~(gain > 0.02) & (change < xp.where(state.rounds < 8, 0.7, 3))
+        return _Newton(
+            point=xp.where(gain > 0, trials[heights.argmax()], state.point),
+            height=xp.maximum(xp.maximum(heights.max(), found.value), state.height),
+            axes=xp.where(sound, axes, state.axes),
+            converged=steady & sound,
+            ended=steady | ~sound,
+            rounds=state.rounds + 1,
+            evaluations=state.evaluations + target.cost_of_slopes(values, np.ones(len(values), bool)) + len(_STEP_FAN),
+        )
+
+    def unfinished(state: _Newton) -> Flag:
+        return ~state.ended & (state.rounds < _NEWTON_ROUNDS) & allowance.covers(state.evaluations, newton_cost(target))
 
     # Start narrow, so that the first probes stay on this mode, but wide enough to move the point at all.
-    axes = xp.diag(xp.maximum(width / 100, 1e3 * terrain.precision.eps * xp.abs(point)))
-    start = point, xp.array(-np.inf, dtype), axes, xp.array(False), xp.array(False), 0
-    return while_loop(xp, lambda carry: ~carry[4] & (carry[5] < _NEWTON_ROUNDS), advance, start)[:4]
+    axes = xp.diag(xp.maximum(width / 100, 1e3 * target.precision.eps * xp.abs(point)))
+    first = _Newton(point, xp.array(-np.inf, dtype), axes, np.False_, np.False_, np.int32(0), np.int32(0))
+    return update_while(xp, unfinished, advance, first)
 
 
-def _secant_curvature(value: Float[AnyArray, "2*p+1"], slope: Float[AnyArray, "2*p+1 p"]) -> Float[AnyArray, "p p"]:
-    """From slopes at the centre and at each end of each axis. An end outside the support is left out."""
-    xp = namespace(value)
-    p = slope.shape[1]
-    inside = xp.isfinite(value[1:]).reshape(2, p, 1)
-    sides = xp.stack([slope[:1] - slope[1 : p + 1], slope[p + 1 :] - slope[:1]])
-    count = inside.sum(0).astype(slope.dtype)
-    curvature = xp.where(inside, sides, 0).sum(0) / xp.maximum(count, 1)
+def _two_sided_curvature(found: Differences) -> Float[AnyArray, "p p"]:
+    """The mean of the two sides' differences. An end outside the support is left out."""
+    xp = namespace(found.slope)
+    inside = xp.isfinite(without_floor(found.moved_values, found.value))[:, :, None]
+    count = inside.sum(0).astype(found.slope.dtype)
+    curvature = xp.where(inside, found.hessians, 0).sum(0) / xp.maximum(count, 1)
     # Of the two estimates of each entry, the larger is the one that ran into a steep wall.
     curvature = xp.where(xp.abs(curvature) < xp.abs(curvature.T), curvature, curvature.T)
     # Against one edge, the slope sets the width. Between two, the axis is simply too long.
-    edges = xp.where(count == 0, 100, xp.where(count == 1, slope[0][:, None] ** 2, 0))
-    return curvature + xp.where(np.eye(p, dtype=bool), edges, 0)
+    edges = xp.where(count == 0, 100, xp.where(count == 1, found.slope[:, None] ** 2, 0))
+    return curvature + xp.where(np.eye(len(curvature), dtype=bool), edges, 0)
 
 
 def _decompose(
@@ -146,19 +219,20 @@ def _decompose(
 ) -> tuple[Float[AnyArray, "p"], Float[AnyArray, "p"], Float[AnyArray, "p p"]]:
     """Scales, and the eigensystem at a unit diagonal, forced to be positive. A flat axis grows at most 1000-fold."""
     xp = namespace(curvature)
-    own = xp.sqrt(xp.abs(diagonal(curvature)))
-    scales, relative = xp.clip(own, 1e-3, 1e6), xp.maximum(own, 1e-3)
-    correlation = xp.clip(curvature / relative[:, None] / relative[None], -1, 1)
+    own = xp.maximum(xp.sqrt(xp.abs(diagonal(curvature))), 1e-3)
+    correlation = xp.clip(curvature / own[:, None] / own[None], -1, 1)
     eigenvalues, eigenvectors = xp.linalg.eigh(xp.where(np.eye(len(own), dtype=bool), 1, xp.nan_to_num(correlation)))
-    return scales, xp.maximum(xp.abs(eigenvalues), 1e-6), eigenvectors
+    return xp.minimum(own, 1e6), xp.maximum(xp.abs(eigenvalues), 1e-6), eigenvectors
 
 
 def same_basin(
-    terrain: Terrain, mode: Float[AnyArray, "p"], top: Any, ends: Float[AnyArray, "n p"], heights: Float[AnyArray, "n"]
-) -> Bool[AnyArray, "n"]:
-    """Which points reach the mode along a straight line that never dips."""
-    xp, (m, p) = namespace(ends), ends.shape
-    waypoints = ends[None] + np.array(_WAYPOINTS, ends.dtype)[:, None, None] * (mode[None] - ends)[None]
-    values = terrain.values(waypoints.reshape(-1, p), xp.tile(xp.isfinite(heights), len(_WAYPOINTS)))
-    path = xp.concatenate([heights[None], values.reshape(-1, m), xp.full((1, m), top)])
-    return (path[1:] >= path[:-1] - (0.01 + 8 * terrain.precision.eps * xp.abs(top))).all(0)
+    target: Target, modes: Float[AnyArray, "*n p"], tops: Any, points: Points, heights: Vector, wanted: Mask
+) -> Mask:
+    """Which wanted points reach their mode along a straight line that never dips: the hill-valley test (Ursem 1999)."""
+    xp = namespace(points)
+    n, p = points.shape
+    waypoints = points[None] + np.array(WAYPOINTS, points.dtype)[:, None, None] * (modes.reshape(-1, p) - points)[None]
+    values = target.values(waypoints.reshape(-1, p), xp.tile(wanted, len(WAYPOINTS)))
+    tops = xp.broadcast_to(tops, (1, n))
+    path = xp.concatenate([heights[None], values.reshape(len(WAYPOINTS), n), tops])
+    return wanted & (path[1:] >= path[:-1] - (0.01 + 8 * target.precision.eps * xp.abs(tops))).all(0)

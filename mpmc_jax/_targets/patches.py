@@ -7,8 +7,9 @@ from jaxtyping import Float
 
 from .._base.arrays import Points, Vector
 from .._base.factors import triangular
-from .climb import Terrain, off_cliffs
+from .hessian import differences
 from .modes import Modes
+from .target import Target, without_floor
 
 _WIDEST = 8.0  # times the guide's width, where the density is flat
 _RESIZINGS = 3
@@ -25,37 +26,49 @@ class Patch(NamedTuple):
         return Modes(self.centre[None], np.array([self.height]), triangular(self.axes)[None], np.zeros(1, np.int32))
 
 
-def cost_of_patch(p: int, gradient_cost: int) -> int:
+def cost_of_patch(target: Target) -> int:
     """In evaluations, at most, with the steps onward from it."""
-    return (p + 1 + len(_STRIDES)) * gradient_cost + _RESIZINGS * 2 * p + 1
+    return (target.dim + 1 + len(_STRIDES)) * target.gradient_cost + _RESIZINGS * 2 * target.dim + 1
 
 
-def patch_at(terrain: Terrain, point: Float[np.ndarray, "p"], guide: Float[np.ndarray, "p p"]) -> Patch | None:
+def patch_at(target: Target, point: Float[np.ndarray, "p"], guide: Float[np.ndarray, "p p"]) -> Patch | None:
     """The columns of the guide are axes of roughly the right length. None at the edge of the support."""
-    p, step = len(point), 10 * terrain.precision.eps**0.25
-    heights, slopes = terrain.slopes(np.vstack([point, point + step * guide.T]), guide)
-    if not np.isfinite(heights).all():
+    found = differences(target, point, guide, (10 * target.precision.eps**0.25,))
+    if not np.isfinite(np.append(found.moved_values, found.value)).all():
         return None
-    changes = (slopes[0] - slopes[1:]) / step
-    curvatures, turn = np.linalg.eigh((changes + changes.T) / 2)
-    curvatures, turn = curvatures[order := np.argsort(np.abs(curvatures))], turn[:, order]
+    (hessian,) = found.hessians
+    curvatures, turn = np.linalg.eigh((hessian + hessian.T) / 2)
+    order = np.argsort(np.abs(curvatures))
+    curvatures = curvatures[order]
+    turn = turn[:, order]
     widths = np.minimum(np.abs(curvatures) ** -0.5, _WIDEST)
+    axes = guide @ turn * widths
+
     # Across the ridge, Newton's step leads to its crest. Along it, the point stays where it is.
-    moves = slopes[0] @ turn * widths * (curvatures * widths**2 > 0.99) * (np.arange(p) > 0)
-    axes, sizes, doubtful = guide @ turn * widths, np.ones(p), np.ones(p, bool)
-    moved = point + axes @ np.where(np.abs(moves) < _FARTHEST, moves, 0)
-    point, height = (moved, top) if (top := terrain.values(moved[None])[0]) > heights[0] else (point, heights[0])
-    # A straight axis leaves a curved ridge, and then the density falls as the fourth power of the distance.
+    across = (curvatures * widths**2 > 0.99) & (np.arange(len(point)) > 0)
+    moves = found.slope @ turn * widths * across
+    crest = point + axes @ np.where(np.abs(moves) < _FARTHEST, moves, 0)
+    (top,) = target.values(crest[None])
+    return _resized(target, Patch(crest, top, axes) if top > found.value else Patch(point, found.value, axes))
+
+
+def _resized(target: Target, patch: Patch) -> Patch:
+    """With axes along which the log density falls by about 1/2.
+
+    A straight axis leaves a curved ridge, and then the density falls as the fourth power of the distance.
+    """
+    centre, height, axes = patch
+    doubtful = np.ones(len(centre), bool)
     for _ in range(_RESIZINGS):
-        ends = point + np.vstack([(axes * sizes).T, -(axes * sizes).T])
-        drops = height - off_cliffs(terrain.values(ends, np.tile(doubtful, 2)), height).reshape(2, p).mean(0)
+        ends = target.values(centre + np.vstack([axes.T, -axes.T]), np.tile(doubtful, 2))
+        drops = height - without_floor(ends, height).reshape(2, -1).mean(0)
         doubtful &= (drops > 0.75) | (drops < 0.3)
-        sizes *= np.where(doubtful, (0.5 / np.clip(drops, 0.05, 1e4)) ** 0.25, 1)
-    return Patch(point, height, axes * sizes)
+        axes = axes * np.where(doubtful, (0.5 / np.clip(drops, 0.05, 1e4)) ** 0.25, 1)
+    return Patch(centre, height, axes)
 
 
-def onward(terrain: Terrain, patch: Patch) -> tuple[Points, Vector]:
+def onward(target: Target, patch: Patch) -> tuple[Points, Vector]:
     """Strides to either side along its longest axis, and about how high the ridge's crest is beside each."""
     points = patch.centre + np.outer(_STRIDES, patch.axes[:, 0])
-    heights, slopes = terrain.slopes(points, patch.axes)
+    heights, slopes = target.slopes(points, patch.axes)
     return points, np.minimum(heights + np.sum(slopes[:, 1:] ** 2, 1) / 2, patch.height + 1)

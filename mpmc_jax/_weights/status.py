@@ -120,8 +120,8 @@ _GO_ON = {
     StopReason.CAPACITY: "Call sample outside jit",
 }
 _OUT_OF_ROOM = (
-    "The traced call filled its fixed arrays before it reached target_ess. Outside jit they grow as needed; "
-    "inside, raise target_ess to make them longer, and max_evaluations if that limits them."
+    "The traced call filled its fixed arrays before it reached target_ess. They hold four times that "
+    "many draws, so the proposal was too poor. Call sample outside jit, where they grow and other proposals are tried."
 )
 
 

@@ -61,7 +61,7 @@ def diagnose(
         "ess": fixed.ess,
         "perplexity": fixed.perplexity(n),
         "pareto_k": k,
-        "status": _first_status(own),
+        "status": first_status(own),
     }
 
 
@@ -72,7 +72,7 @@ def _rounding(log_weights: Vector, log_density: Vector) -> Scalar:
     return np.finfo(log_weights.dtype).eps * (1 + xp.where(weights > 0, weights * xp.abs(log_density), 0).sum())
 
 
-def _first_status(findings: dict[Status, Any]) -> Int[AnyArray, ""]:
+def first_status(findings: dict[Status, Any]) -> Int[AnyArray, ""]:
     """The lowest code whose finding is true: causes come before their symptoms."""
     status = np.int32(Status.OK)
     for code in sorted(findings, reverse=True):

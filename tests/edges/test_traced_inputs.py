@@ -87,14 +87,13 @@ def test_pymc_is_refused_by_name():
 def test_a_proposal_reaches_the_sampler_as_it_was_given(monkeypatch):
     numpyro = pytest.importorskip("numpyro")
 
-    class Proposal:
-        def draw(self, key, n, problem): ...
+    proposal = mpmc.sample(0, lambda x: -(x**2), 0.0, target_ess=100).proposal
 
     def normal():
         numpyro.sample("x", numpyro.distributions.Normal())
 
     for module in (model, nested):
         monkeypatch.setattr(module, "solve", lambda key, problem, initial: initial)
-    for initial in (Proposal(), mpmc.GaussianMixture(np.ones(1), np.zeros((1, 1)), np.ones((1, 1, 1)))):
+    for initial in (proposal, mpmc.GaussianMixture(np.ones(1), np.zeros((1, 1)), np.ones((1, 1, 1)))):
         assert mpmc.sample_numpyro(0, normal, initial=initial) is initial
         assert mpmc.sample_with_prior(0, log_likelihood, {"x": stats.norm()}, initial=initial) is initial

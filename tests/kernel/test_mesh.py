@@ -72,6 +72,7 @@ def test_held_draws_and_the_gradient_under_jit_and_an_explicit_mesh(devices):
 def test_sample_on_an_explicit_mesh_finds_the_evidence_and_the_means(devices):
     assert devices["sample"]["reliable"]
     assert np.abs(devices["sample"]["scores"]).max() < 4.5  # in standard errors
+    assert devices["sample"]["calls"] <= 2
 
 
 def test_replicate_spreads_over_more_devices_than_keys(devices):

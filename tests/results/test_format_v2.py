@@ -34,13 +34,13 @@ def test_each_is_whole_and_can_be_saved_again(name, log_z, tmp_path):
     assert jax.tree.all(jax.tree.map(np.array_equal, mpmc.load(tmp_path / "again.npz"), result))
 
 
-def test_a_warp_a_bound_and_a_fixed_coordinate_give_back_the_weights():
+def test_a_map_a_bound_and_a_fixed_coordinate_give_back_the_weights():
     result = mpmc.load(DATA / "curved.npz")
     x, y, rate, fixed = result.samples.T
     np.testing.assert_allclose(
         result.log_density, stats.norm.logpdf(x) + stats.norm.logpdf(y, x**2, 0.3) + stats.lognorm.logpdf(rate, 1)
     )
-    assert (fixed == 7).all() and result._sources[0].space.warp is not None and result._sources[0].quasi
+    assert (fixed == 7).all() and hasattr(result.proposal.inner, "bijection") and result._sources[0].quasi
     np.testing.assert_allclose(result.aux["time"], 1 / rate)
     np.testing.assert_allclose(mpmc.combine([result]).log_weights, result.log_weights, atol=1e-9)
 
@@ -63,6 +63,6 @@ def test_a_models_dims_coords_and_data():
 
 def test_a_wide_models_scales_and_effects():
     result = mpmc.load(DATA / "wide.npz")
-    assert result._sources[0].bridged and result.samples["effects"].shape[1] == GROUPS
+    assert result._sources[0].pathwise and result.samples["effects"].shape[1] == GROUPS
     mean, error = result.expectation(lambda theta: theta["log_sd"])
     assert abs(mean - exact()[1][0]) < 4.5 * error

@@ -125,14 +125,14 @@ def test_a_black_box_never_sees_padding(bare):
     assert changed.reliable.all() and len(seen) == sum(COUNTS) and 0.25 not in seen
 
 
-@pytest.mark.parametrize("bridged", [False, pytest.param(True, marks=pytest.mark.slow)])
-def test_combine_puts_the_real_draws_first(bare, bridged):
-    runs = [replace(run, _sources=(replace(run._sources[0], bridged=bridged),)) for run in bare]
+@pytest.mark.parametrize("pathwise", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_combine_puts_the_real_draws_first(bare, pathwise):
+    runs = [replace(run, _sources=(replace(run._sources[0], pathwise=pathwise),)) for run in bare]
     expected = mpmc.combine(runs)
     padded = stacked(map(pad, runs))
     assert expected.reliable and expected.num_draws == sum(COUNTS)
     assert_alike(mpmc.combine(padded), expected)
-    if bridged:
+    if pathwise:
         with jax.numpy_dtype_promotion("strict"):
             assert_alike(jax.jit(mpmc.combine)(padded), expected)
 
@@ -171,7 +171,7 @@ def test_plots_leave_out_repeated_steps_and_empty_components(bare):
 def test_the_remedy_for_a_full_trace_is_a_direct_call(bare, status):
     result = replace(bare[0], status=np.array(status), _stop=np.array(StopReason.CAPACITY))
     assert result.stop_reason == "capacity"
-    assert "Outside jit they grow" in result.message and "raise target_ess" in result.message
+    assert "outside jit, where they grow" in result.message
     assert "Raise max_evaluations" not in result.message
 
 

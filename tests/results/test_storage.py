@@ -1,5 +1,4 @@
 import collections
-import dataclasses
 import json
 import os
 import signal
@@ -128,7 +127,7 @@ def test_mixtures_stacks_and_states_round_trip_exactly(dtype, path):
 def test_the_schema_covers_every_field_and_family():
     caches = {"_whitener", "_log_constant"}
     for cls, fields in schema.RECORDS.values():
-        assert {field.name for field in dataclasses.fields(cls)} - caches == set(fields.values())
+        assert set(schema._field_names(cls)) - caches == set(fields.values())
     public = [getattr(mpmc, name) for name in mpmc.__all__]
     families = {cls for cls in public if isinstance(cls, type) and issubclass(cls, mpmc.Mixture)} - {mpmc.Mixture}
     assert families <= {cls for cls, _ in schema.RECORDS.values()}

@@ -6,9 +6,12 @@ import time
 import numpy as np
 import pytest
 
+from mpmc_jax._proposals.base import Price
 from mpmc_jax._sample import decisions
-from mpmc_jax._sample.budget import Budget
+from mpmc_jax._sample.budget import Budget, Clock
 from mpmc_jax._sample.decisions import Score
+from mpmc_jax._targets.host import Stopwatch
+from mpmc_jax._targets.skew import skew_is_worthwhile
 
 
 def rounds(*efficiencies, draws=2000):
@@ -47,9 +50,9 @@ def test_modes_crowd_only_if_those_left_out_hold_mass():
 
 
 def test_skew_is_taken_out_only_where_many_coordinates_have_it():
-    assert decisions.skew_is_worthwhile(np.full(10, -1.0))
-    assert not decisions.skew_is_worthwhile(np.array([5.0, -5, 0, 0]))
-    assert not decisions.skew_is_worthwhile(np.full(10, 0.1))
+    assert skew_is_worthwhile(np.full(10, -1.0))
+    assert not skew_is_worthwhile(np.array([5.0, -5, 0, 0]))
+    assert not skew_is_worthwhile(np.full(10, 0.1))
 
 
 def test_rounds_grow_with_the_dimension_and_the_work_and_shrink_with_the_budget():
@@ -80,36 +83,31 @@ def test_a_fit_is_good_enough_once_it_has_cost_what_it_could_still_save(efficien
 def test_components_need_more_effective_draws_than_they_have_parameters():
     for p in (1, 5, 30):
         assert 0 < decisions.components_supported(5000, p) * (p + 1) * (p + 2) / 2 < 5000
-    assert decisions.components_supported(1e9, 2) == decisions.MAX_COMPONENTS
 
 
 def test_the_final_draw_aims_at_the_target_and_at_most_doubles():
     (half,), (poor,), (none,) = rounds(0.5), rounds(0.001), rounds(0)
-    assert decisions.draws_wanted(None, half, 5120, 10**6) == 10_240
-    assert decisions.draws_wanted(half, None, 1128, 10**6) == 256
-    assert decisions.draws_wanted(poor, None, 10_000, 500) == poor.draws
-    assert decisions.draws_wanted(half, None, 1000, 10**6) == 0
-    assert decisions.draws_wanted(none, None, 1000, 10**6) == 0
+    assert decisions.draws_wanted(half, 6120, 10**6) == 10_240
+    assert decisions.draws_wanted(half, 1128, 10**6) == 256
+    assert decisions.draws_wanted(poor, 10_000, 500) == poor.draws
+    assert decisions.draws_wanted(half, 1000, 10**6) == 0
+    assert decisions.draws_wanted(none, 1000, 10**6) == 0
 
 
 def test_a_budget_is_shared_out_by_count_and_by_time(monkeypatch):
     clock = [0.0]
     monkeypatch.setattr(time, "monotonic", lambda: clock[0])
-    budget = Budget(target_ess=100, max_evaluations=1000, max_seconds=100)
+    stopwatch = Stopwatch()
+    budget = Budget(target_ess=100, limit=1000, clock=Clock(100, stopwatch), spent=20)
     for seconds in (30, 5):  # the first call compiles
-        with budget.spending(10):
+        with stopwatch.timing(10):
             clock[0] += seconds
-    assert (budget.allowance(50), budget.hurried) == (50, False)
-    assert (budget.allowance(10**6, share=0.5), budget.hurried) == (30, True)
+    assert (budget.allowance(50), budget.clock.hurried) == (50, False)
+    assert (budget.allowance(10**6, share=0.5), budget.clock.hurried) == (30, True)
     assert not budget.allows(1, share=0.02)
 
 
-def test_a_shear_is_looked_for_once_and_again_only_while_the_weights_are_degenerate():
-    def rounds(*ess):
-        return [Score(400, 0.5, one, 0.0, 0.0, 0.0) for one in ess]
-
-    assert decisions.shear_may_show(rounds(200), needed=300)
-    assert not decisions.shear_may_show(rounds(3, 200), needed=300)
-    assert decisions.shear_may_show(rounds(3, 200), needed=500)
-    assert decisions.shear_may_show(rounds(3, 3, 3), needed=300)
-    assert not decisions.shear_may_show(rounds(3, 3, 3, 3), needed=300)
+def test_a_costly_draw_is_made_only_if_its_worst_case_fits():
+    budget = Budget(target_ess=100, limit=1000, spent=400, price=Price(usual=10, most=101))
+    assert budget.allowance(10**6) == 50
+    assert budget.sure_of(50) == 5

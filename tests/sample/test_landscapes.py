@@ -52,13 +52,16 @@ def sign_flips(x):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("p", [6, 8, 12])
-def test_sign_flips_give_the_whole_evidence_or_say_why_not(p):
-    if 2**p <= 128:
-        assert_solved(mpmc.sample(0, sign_flips, np.zeros(p)), p * math.log(2))
-        return
+@pytest.mark.parametrize("p", [6, 8])
+def test_sign_flips_give_the_whole_evidence_with_few_modes_or_many(p):
+    assert_solved(mpmc.sample(0, sign_flips, np.zeros(p), target_ess=2000), p * math.log(2))
+
+
+@pytest.mark.slow
+def test_more_modes_than_a_mixture_can_hold_are_flagged_where_nothing_else_is_tried(monkeypatch):
+    monkeypatch.setattr("mpmc_jax._sample.driver.contest", None)
     with pytest.warns(mpmc.UnreliableResultWarning, match="more modes than the mixture can hold"):
-        assert mpmc.sample(0, sign_flips, np.zeros(p)).status == mpmc.Status.TOO_MANY_MODES
+        assert mpmc.sample(0, sign_flips, np.zeros(8), target_ess=2000).status == mpmc.Status.TOO_MANY_MODES
 
 
 @pytest.mark.slow

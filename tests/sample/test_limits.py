@@ -13,6 +13,7 @@ from scipy import optimize
 
 import mpmc_jax as mpmc
 from mpmc_jax._base import memory
+from mpmc_jax._proposals.mixture import MixtureProposal
 from mpmc_jax._sample.region import Region
 
 INF = math.inf
@@ -87,16 +88,21 @@ def test_too_many_dimensions_are_refused_before_the_function_is_traced():
 
 def test_time_for_fitting_is_allowed_for(monkeypatch):
     """On a clock that only our own arithmetic moves, as with a cheap target in many dimensions."""
-    from mpmc_jax._sample import engine
+    clock = [0.0]
 
-    clock, compute = [0.0], engine.Engine._compute
+    def slowed(method, seconds_for):
+        original = getattr(MixtureProposal, method)
 
-    def slow(self, fn, mixture, rows, n, *rest):
-        clock[0] += n * (1e-3 if fn is not engine._refit else 9e-3)
-        return compute(self, fn, mixture, rows, n, *rest)
+        def slow(self, rows, *rest):
+            clock[0] += seconds_for(rows)
+            return original(self, rows, *rest)
+
+        monkeypatch.setattr(MixtureProposal, method, slow)
 
     monkeypatch.setattr("time.monotonic", lambda: clock[0])
-    monkeypatch.setattr(engine.Engine, "_compute", slow)
+    slowed("propose", lambda noise: 1e-3 * len(noise._index))
+    slowed("log_prob", lambda x: 1e-3 * len(x))
+    slowed("refit", lambda draws: 9e-3 * len(draws.x))
     with pytest.warns(mpmc.UnreliableResultWarning, match="max_seconds"):
         result = mpmc.sample(0, lambda x: -jnp.sum(jnp.abs(x)), np.zeros(9), max_seconds=30)
     assert 27 < clock[0] < 33

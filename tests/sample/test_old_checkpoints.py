@@ -65,7 +65,8 @@ def test_an_unfinished_one_resumes_from_the_work_that_it_holds(phase, call, copy
     assert result.reliable and result.ess >= 1000
     assert abs(result.log_evidence) < 4.5 * result.log_evidence_se
     assert result.num_evaluations >= state["evaluations"]
-    for step in range(len(state["history"]["items"])):
+    # A conditional proposal that takes over has a history of its own, over its scales.
+    for step in range(len(state["history"]["items"]) if result.proposal.has_density else 0):
         mu = arrays[f"progress.state.history.{step}.components.mu"]
         np.testing.assert_array_equal(result.history.mixture.mu[step, : len(mu)], mu)
     if phase == "draw":
@@ -74,7 +75,7 @@ def test_an_unfinished_one_resumes_from_the_work_that_it_holds(phase, call, copy
 
 
 def test_the_modes_of_an_unfinished_search_are_kept(copy, monkeypatch):
-    monkeypatch.setattr("mpmc_jax._sample.find.add_modes", lambda terrain, known, *_: known)
+    monkeypatch.setattr("mpmc_jax._sample.find.add_modes", lambda target, known, *_: (known, 0))
     assert_solved(MODES(checkpoint=copy("search")), 0, lambda x: x[0] + x[1] > 3, 0.1)
 
 
@@ -84,7 +85,7 @@ def test_the_first_fixture_resumes(tmp_path):
     np.testing.assert_array_equal(result.history.mixture.mu[0], mpmc.load(DATA / "checkpoint_v1.npz").mu)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_finished_one_returns_its_result_and_can_be_extended(version, copy):
     before = mpmc.load(path := copy("done", version))
     again = MODES(checkpoint=path)
@@ -128,9 +129,26 @@ def test_one_of_version_2_that_was_stopped_while_fitting_resumes(name, call, log
     np.testing.assert_array_equal(result.history.mixture.mu[0, : len(mu)], mu)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize(
+    ("name", "call", "log_z"),
+    [("sheared_done", BANANA, 0), ("wide_done", functools.partial(sample_intercepts, target_ess=150), exact()[0])],
+)
+def test_a_finished_one_behind_a_map_or_with_scales_returns_its_result_and_grows(name, call, log_z, version, copy):
+    before = mpmc.load(path := copy(name, version))
+    again = call(checkpoint=path)
+    for field in ("log_weights", "num_evaluations", "status"):
+        np.testing.assert_array_equal(getattr(again, field), getattr(before, field))
+    longer = call(checkpoint=path, target_ess=3000)
+    assert_solved(longer, log_z)
+    np.testing.assert_array_equal(longer.log_weights[: len(before.log_weights)], before.log_weights)
+
+
+@pytest.mark.parametrize("version", [2, 3])
 @pytest.mark.parametrize("name", ["search", "check"])
-def test_one_of_version_2_that_was_stopped_before_or_after_fitting_resumes(name, copy):
-    assert_solved(MODES(checkpoint=copy(name, 2)), 0, lambda x: x[0] + x[1] > 3, 0.1)
+def test_a_later_one_that_was_stopped_before_or_after_fitting_resumes(name, version, copy):
+    assert_solved(MODES(checkpoint=copy(name, version)), 0, lambda x: x[0] + x[1] > 3, 0.1)
 
 
 def test_another_problem_is_still_refused(copy):

@@ -81,12 +81,12 @@ def test_a_warm_start_that_lacks_a_mode_is_mended():
 def test_missed_mass_that_cannot_be_mended_is_reported(monkeypatch):
     """A mixture frozen on the middle of a curved ridge has no Pareto k or ESS to betray it reliably."""
     found, check = [], schedule.check
-    monkeypatch.setattr("mpmc_jax._sample.fit.fit_is_good_enough", lambda *_: True)
-    monkeypatch.setattr(schedule, "_can_mend", lambda *_: False)
+    monkeypatch.setattr("mpmc_jax._sample.draw.fit_is_good_enough", lambda *_: True)
+    monkeypatch.setattr(schedule, "can_repair", lambda *_: False)
     monkeypatch.setattr(schedule, "check", lambda *inputs: found.append(check(*inputs)) or found[-1])
     with pytest.warns(mpmc.UnreliableResultWarning):
         sample_shape("banana", target_ess=100, max_evaluations=40_000)
-    assert [one.missed for one in found] == [True]
+    assert [one.check.missed for one in found] == [True]
 
 
 @pytest.mark.slow
@@ -182,11 +182,6 @@ def test_bad_functions(driver):
         driver(0, lambda x: np.log(np.exp(-x @ x)), np.zeros(2))
     with pytest.raises(ValueError, match="cannot differentiate"):
         driver(0, mpmc.blackbox(np.sum), np.zeros(2), gradient=True)
-
-
-def test_sample_refuses_to_be_traced():
-    with pytest.raises(TypeError, match="Use laplace and run"):
-        jax.jit(lambda key: mpmc.sample(key, any_shape, np.zeros(2), shape_args("ridge")))(jax.random.key(0))
 
 
 @pytest.mark.slow

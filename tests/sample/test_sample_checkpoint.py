@@ -38,7 +38,7 @@ def assert_same(result, expected):
     assert result.num_evaluations == expected.num_evaluations
 
 
-@pytest.mark.parametrize("part", ["begin_search", "search_further", "fit_round", "check", "fit_is_at_fault"])
+@pytest.mark.parametrize("part", ["find", "start", "draw", "check", "judge"])
 def test_an_interrupted_run_resumes_to_the_same_result(part, unbroken, tmp_path, monkeypatch):
     path = tmp_path / "run.npz"
     with monkeypatch.context() as patch:

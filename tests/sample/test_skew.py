@@ -8,7 +8,6 @@ from sample_cases import assert_solved
 from scipy import stats
 
 import mpmc_jax as mpmc
-from mpmc_jax._sample import rewarp
 from mpmc_jax._targets.skew import Skew
 
 P = 12
@@ -33,17 +32,17 @@ def result():
 def test_the_map_has_its_inverse_and_its_slope_far_out_too():
     skew = Skew(np.array([1e3, 0, -2]), np.array([0.1, 1, 30]), np.array([0.5, 0, -0.3]))
     u = skew.centre + skew.width * np.linspace(-50, 50, 97)[:, None]
-    x, log_slope = skew.apply(u)
-    np.testing.assert_allclose(skew.undo(x), u, atol=1e-9)
+    x, log_slope = skew.forward(u)
+    np.testing.assert_allclose(skew.inverse(x)[0], u, atol=1e-9)
     np.testing.assert_array_equal(x[:, 1], u[:, 1])
-    np.testing.assert_allclose(np.exp(log_slope), jax.grad(lambda at: skew.apply(at)[0].sum())(u), rtol=1e-9)
+    np.testing.assert_allclose(np.exp(log_slope), jax.grad(lambda at: skew.forward(at)[0].sum())(u).prod(1), rtol=1e-9)
 
 
 @pytest.mark.slow
 def test_many_skewed_coordinates_are_right_and_cost_less_than_a_mixture_alone_would(result, monkeypatch):
     assert_solved(result, 0, expected=MEAN)
     np.testing.assert_allclose(result.log_density[:50], jax.vmap(gumbels)(result.samples[:50]), rtol=1e-9)
-    monkeypatch.setattr(rewarp, "find_skew", lambda *_: None)
+    monkeypatch.setattr(Skew, "refit", lambda skew, *_: (skew, False))
     assert result.num_evaluations < sample().num_evaluations / 2
 
 
@@ -54,7 +53,12 @@ def test_a_skew_that_comes_from_a_ridge_is_left_to_the_mixture():
 
     result = mpmc.sample(0, ridge, np.zeros(6))
     assert_solved(result, 3 * np.log(2 * np.pi) + 5 * np.log(0.1))
-    assert getattr(result._sources[0].space.warp, "skew", None) is None
+    assert not any(np.any(leaf.bend) for leaf in skews(result))
+
+
+def skews(result):
+    nodes = jax.tree.leaves(result.proposal, is_leaf=lambda node: isinstance(node, Skew))
+    return [node for node in nodes if isinstance(node, Skew)]
 
 
 def test_the_mixture_is_reported_in_the_users_coordinates(result):

@@ -1,4 +1,4 @@
-"""More from each evaluation: quasi-random draws by default, small budgets, patches along a ridge, and a shear."""
+"""More from each evaluation: quasi-random draws, small budgets, patches along a ridge, and an autoregressive map."""
 
 import math
 
@@ -11,10 +11,11 @@ from sample_cases import assert_solved, sample_shape
 from scipy import special, stats
 
 import mpmc_jax as mpmc
-from mpmc_jax._sample import fit
-from mpmc_jax._sample.autoregressive_fit import exact_shear
-from mpmc_jax._targets.climb import Terrain
+from mpmc_jax._sample import candidates
+from mpmc_jax._sample.autoregressive_fit import fit_autoregressive
+from mpmc_jax._targets.autoregressive import Autoregressive
 from mpmc_jax._targets.patches import onward, patch_at
+from mpmc_jax._targets.target import Surrogate
 from mpmc_jax._weights.estimates import tempering_exponent
 
 THRIFTY = {"gradient": False, "target_ess": 2000}
@@ -32,12 +33,12 @@ def wave(x):
     return norm.logpdf(x[0], 0, 2) + norm.logpdf(x[1], jnp.sin(x[0]), 0.05) + norm.logpdf(x[2:]).sum()
 
 
-def shear_of(result):
-    return getattr(result._sources[0].space.warp, "shear", None)
+def is_behind_a_map(result):
+    return isinstance(getattr(result.proposal.inner, "bijection", None), Autoregressive)
 
 
-def terrain_of(log_density):
-    return Terrain(lambda u, wanted: np.asarray(jax.vmap(log_density)(u)), None, np.finfo(float))
+def target_of(log_density, p):
+    return Surrogate(lambda u, wanted: (np.asarray(jax.vmap(log_density)(u)),), p, np.float64, has_gradient=False)
 
 
 def test_draws_are_quasi_random_unless_that_is_turned_off():
@@ -75,17 +76,17 @@ def test_a_costly_likelihood_takes_few_evaluations_in_batches_that_fill_a_pool()
 
 def test_a_patch_of_a_gaussian_has_its_covariance():
     cov = np.array([[4.0, 1.9, 0], [1.9, 1, 0.01], [0, 0.01, 0.01]])
-    patch = patch_at(terrain_of(lambda x: -x @ jnp.linalg.solve(cov, x) / 2), np.array([1.0, 0.4, 0]), np.eye(3))
+    patch = patch_at(target_of(lambda x: -x @ jnp.linalg.solve(cov, x) / 2, 3), np.array([1.0, 0.4, 0]), np.eye(3))
     np.testing.assert_allclose(patch.axes @ patch.axes.T, cov, atol=1e-2)
 
 
 def test_a_patch_lies_along_a_ridge_and_leads_on_to_its_crest():
-    terrain = terrain_of(wave)
-    patch = patch_at(terrain, np.array([1.0, math.sin(1) + 0.02]), np.eye(2))
+    target = target_of(wave, 2)
+    patch = patch_at(target, np.array([1.0, math.sin(1) + 0.02]), np.eye(2))
     assert abs(patch.centre[1] - math.sin(patch.centre[0])) < 0.005
     assert patch.axes[1, 0] / patch.axes[0, 0] == pytest.approx(math.cos(1), abs=0.02)
-    points, crests = onward(terrain, patch)
-    assert np.all(crests > terrain.values(points)) and np.ptp(points[:, 0]) > 0.5
+    points, crests = onward(target, patch)
+    assert np.all(crests > target.values(points)) and np.ptp(points[:, 0]) > 0.5
 
 
 @pytest.mark.slow
@@ -101,18 +102,20 @@ def test_patches_follow_a_thin_ridge_that_em_alone_creeps_along(monkeypatch):
 
 
 @pytest.mark.parametrize(("target", "p", "exact"), [(banana, 4, True), (funnel, 6, True), (wave, 3, False)])
-def test_a_shear_is_found_just_where_it_is_exact(target, p, exact):
+def test_a_map_is_found_just_where_it_is_exact(target, p, exact):
     u = 2 * np.random.default_rng(0).normal(size=(1500, p))
     log_target = np.asarray(jax.vmap(target)(u))
     log_weights = log_target + np.sum(u**2, 1) / 8
     with np.errstate(all="ignore"):
-        shear = exact_shear(u, log_target, special.softmax(tempering_exponent(log_weights, 0.2) * log_weights))
-    assert (shear is not None) == exact
+        bijection = fit_autoregressive(
+            u, log_target, special.softmax(tempering_exponent(log_weights, 0.2) * log_weights)
+        )
+    assert (bijection is not None) == exact
     if exact:
-        points, log_jacobian = shear.apply(z := np.random.default_rng(1).normal(size=(50, p)))
+        points, log_jacobian = bijection.forward(z := np.random.default_rng(1).normal(size=(50, p)))
         np.testing.assert_allclose(jax.vmap(target)(points) + log_jacobian, stats.norm.logpdf(z).sum(1), atol=0.2)
-        np.testing.assert_allclose(shear.undo(points)[0], z, atol=1e-9)
-        slopes = jax.jacobian(lambda one: shear.apply(one[None])[0][0])(jnp.asarray(z[0]))
+        np.testing.assert_allclose(bijection.inverse(points)[0], z, atol=1e-9)
+        slopes = jax.jacobian(lambda one: bijection.forward(one[None])[0][0])(jnp.asarray(z[0]))
         np.testing.assert_allclose(np.linalg.slogdet(slopes)[1], log_jacobian[0], atol=1e-9)
 
 
@@ -124,10 +127,10 @@ def test_a_funnel_without_gradients_in_float32():
 
 
 @pytest.mark.slow
-def test_a_sheared_result_can_be_saved_pooled_extended_and_started_from(tmp_path, monkeypatch):
+def test_a_result_behind_a_map_can_be_saved_pooled_extended_and_started_from(tmp_path, monkeypatch):
     result = mpmc.sample(0, banana, np.zeros(4), scale=5.0, checkpoint=tmp_path / "run.npz", **THRIFTY)
     assert_solved(result, 0, expected=[2.5, 0, 0, 0])
-    assert shear_of(result) is not None
+    assert is_behind_a_map(result)
     mpmc.save(tmp_path / "result.npz", result)
     pooled = mpmc.combine([mpmc.load(tmp_path / "result.npz")])
     np.testing.assert_allclose(pooled.log_weights, result.log_weights, atol=1e-6)
@@ -135,7 +138,7 @@ def test_a_sheared_result_can_be_saved_pooled_extended_and_started_from(tmp_path
     np.testing.assert_array_equal(longer.samples[: len(result.samples)], result.samples)
     # The reported mixture stands alone, in the user's coordinates.
     assert mpmc.run(0, banana, result.mixture, 4000, 0).perplexity > 0.7
-    monkeypatch.setattr(fit, "sheared", lambda *_: None)
+    monkeypatch.setattr(candidates, "fit_autoregressive", lambda *_: None)
     warm = mpmc.sample(1, banana, np.zeros(4), scale=5.0, initial=result, **THRIFTY)
     assert_solved(warm, 0)
-    assert warm.num_steps == 1 and shear_of(warm) is not None
+    assert warm.num_steps == 1 and is_behind_a_map(warm)

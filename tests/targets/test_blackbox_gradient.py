@@ -52,8 +52,8 @@ def test_it_is_carried_through_bounds_fixed_coordinates_and_aux():
     bounds = [0, None, -1, 0.5, 0], [None, 2, 3, 0.5, 2 * np.pi]
     space = Region.of(np.full(5, 0.5), 1, bounds, [False] * 4 + [True]).space
     u = np.random.default_rng(0).normal(size=(2, 4))
-    exact = jax.vmap(jax.grad(lambda u: value(space.constrain(u)[0]) + space.constrain(u)[1]))(u)
-    np.testing.assert_allclose(Direct(box, (), space, np.float64, None, None).gradients(u)[1], exact)
+    exact = jax.vmap(jax.grad(lambda u: value(space.forward(u)[0]) + space.forward(u)[1]))(u)
+    np.testing.assert_allclose(Direct(box, (), space, np.float64, None, None).raw_gradients(u)[1], exact)
 
     box = mpmc.blackbox(lambda x: ((gaussian(x)[0], x.sum()), gaussian(x)[1]), with_gradient=True)
     result = mpmc.sample(0, box, np.zeros(3), has_aux=True, target_ess=500, max_evaluations=10_000)
@@ -126,7 +126,7 @@ def test_a_bad_return_is_named(fn, error, words):
 
 
 @pytest.mark.slow
-def test_a_wide_funnel_is_bridged_with_it():
+def test_a_wide_funnel_is_followed_with_it():
     @np.errstate(all="ignore")
     def funnel(x):
         v, effects = x[:, 0], x[:, 1:]
@@ -137,6 +137,6 @@ def test_a_wide_funnel_is_bridged_with_it():
 
     with jax.enable_x64(False):
         result = mpmc.sample(0, mpmc.blackbox(funnel, True, with_gradient=True), np.zeros(60), target_ess=1000)
-    assert result.reliable and result._sources[0].bridged
+    assert result.reliable and result._sources[0].pathwise
     assert abs(result.log_evidence) < 5 * result.log_evidence_se
     assert result.num_evaluations < 60 * 10_000

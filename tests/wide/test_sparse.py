@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-from mpmc_jax._wide.sparse import Factor, find_pattern
+from mpmc_jax._latent.sparse import Factor, find_pattern
 
 
 def blocks():

@@ -12,7 +12,7 @@ from scipy import integrate, special
 from wide_cases import GROUPS, START, Y, centred_result, exact, intercepts, moments, sample_intercepts
 
 import mpmc_jax as mpmc
-from mpmc_jax._wide import plan
+from mpmc_jax._latent import scales
 
 LOG_Z, MOMENTS = exact()
 slow = pytest.mark.slow
@@ -35,7 +35,7 @@ def test_the_same_model_not_centred():
 
 @slow
 def test_with_the_cure_off_a_centred_model_is_flagged(monkeypatch):
-    monkeypatch.setattr(plan, "MOST_SCALES", 0)
+    monkeypatch.setattr(scales, "MOST_SCALES", 0)
     result = flagged(sample_intercepts, max_evaluations=100_000)
     assert result.status == mpmc.Status.UNRESOLVED_FUNNEL
     assert "neck" in result.message
@@ -43,7 +43,7 @@ def test_with_the_cure_off_a_centred_model_is_flagged(monkeypatch):
 
 
 @slow
-def test_a_bridge_that_fails_in_the_neck_is_flagged(monkeypatch):
+def test_annealing_that_fails_in_the_neck_is_flagged(monkeypatch):
     """Two sets of crossed effects have no common axes, and here the exact Hessian is forbidden."""
     rng = np.random.default_rng(0)
     row, column = np.nonzero(rng.random((15, 15)) < 0.4)
@@ -53,7 +53,7 @@ def test_a_bridge_that_fails_in_the_neck_is_flagged(monkeypatch):
         prior = norm.logpdf(x[:2], -1, 1.5).sum() + norm.logpdf(x[2:].reshape(2, 15), 0, jnp.exp(x[:2, None])).sum()
         return prior + norm.logpdf(y, x[2 + row] + x[17 + column]).sum()
 
-    monkeypatch.setattr(plan, "DEAREST_PATTERN", 1)
+    monkeypatch.setattr(scales, "DEAREST_PATTERN", 1)
     result = flagged(mpmc.sample, 0, crossed, np.zeros(32), target_ess=500, max_evaluations=400_000)
     assert result.status == mpmc.Status.UNRESOLVED_FUNNEL
 

@@ -8,7 +8,7 @@ from wide_cases import Y, centred_result, exact, intercepts, moments, sample_int
 
 import mpmc_jax as mpmc
 from mpmc_jax._results.summary import summarise
-from mpmc_jax._sample import driver
+from mpmc_jax._sample import schedule
 
 LOG_Z, MOMENTS = exact()
 slow = pytest.mark.slow
@@ -69,16 +69,16 @@ def test_arviz_and_plots():
 
 @slow
 def test_a_run_that_is_stopped_after_every_round_equals_an_unbroken_one(tmp_path, monkeypatch):
-    unbroken, advance, calls, path = centred_result(), driver.advance, [], tmp_path / "wide.npz"
+    unbroken, calls, path = centred_result(), [], tmp_path / "wide.npz"
 
-    def stopping(engine, work):
-        calls.append(work)
-        if len(calls) % 2 == 0:
+    def stopping(*inputs):
+        for step in schedule.run_on_host(*inputs):
+            yield step
+            calls.append(step)
             raise KeyboardInterrupt
-        return advance(engine, work)
 
     with monkeypatch.context() as patch:
-        patch.setattr(driver, "advance", stopping)
+        patch.setattr("mpmc_jax._sample.driver.run_on_host", stopping)
         for _ in range(50):
             try:
                 result = sample_intercepts(checkpoint=path)
@@ -87,7 +87,7 @@ def test_a_run_that_is_stopped_after_every_round_equals_an_unbroken_one(tmp_path
                 assert mpmc.load(path).dim == len(Y) + 2
                 with pytest.raises(ValueError, match="different problem"):
                     sample_intercepts(y=Y + 1, checkpoint=path)
-    assert len(calls) > 8
+    assert len(calls) > 5
     np.testing.assert_array_equal(result.log_weights, unbroken.log_weights)
     longer = sample_intercepts(checkpoint=path, target_ess=6000)
     assert_solved(longer, LOG_Z, moments, MOMENTS)

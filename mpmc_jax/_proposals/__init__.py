@@ -1,0 +1,1 @@
+"""Proposals: pytrees that draw points with their log density, refit themselves from weighted draws, and nest."""

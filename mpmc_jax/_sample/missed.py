@@ -1,0 +1,215 @@
+"""Regions that a frozen proposal all but ignores, and how much they hold.
+
+Markov chains, drawn towards large weights, find them. A second mixture, adapted to those regions alone, then measures
+their mass by importance sampling.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from .._base.arrays import AnyArray, Count, Flag, Mask, Points, Scalar, Vector, largest, matmul, namespace
+from .._base.capacity import extent, first_rows, negated, ranks, take_rows, update_if, update_while, where_true
+from .._base.noise import Noise, Seed, fold_in
+from .._mixtures.elliptical import StudentTMixture
+from .._mixtures.reshape import light_nu, num_live, owners, student_t
+from .._proposals.base import Proposal, Tractable
+from .budget import CHECK_SHARE, EM_COST, Budget
+from .capacity import Capacity
+from .pool import Pooled, has_weight, pushed
+from .problem import Problem
+from .state import Ledger, Round, State
+from .weigh import drawn_further
+
+TOLERATED_MASS = 0.005  # half the standard error of log Z at the default ESS
+TOLERATED_VARIANCE = 0.05  # of any coordinate: far out, a mass that log Z would not notice can still move an sd
+CHAINS = 32  # or twice as many, where they are long
+STEP_RANGE = (16, 1200)  # of a chain: the cost of the check on an easy target, and the most
+CHAIN_TILT = 1.5  # above one, a chain prefers what is missed to what is merely probable
+PROBE_COMPONENTS = 16  # that a probe starts with, unless the mixture itself has more
+PROBE_ROUNDS = 8  # unadapted, a probe sees only the mouth of a ridge
+_PROBE_POOL = 3  # rounds
+_ACCEPTANCE = 0.3  # near the best rate for a random walk in any dimension
+_STRIDE = 2.38  # sds over the root of the dimension (Gelman, Roberts and Gilks 1996)
+
+
+class Coverage(NamedTuple):
+    """The frozen proposal, and the posterior as its own draws see it."""
+
+    proposal: Tractable
+    log_evidence: Scalar
+    mean: Float[AnyArray, "p"]
+    variance: Float[AnyArray, "p"]
+    tolerance: Scalar  # as a multiple of the usual
+
+    def shortfall(self, u: Points, log_target: Vector) -> Vector:
+        """Log weights under the frozen proposal, relative to the evidence."""
+        xp = namespace(u)
+        log_weights = log_target - self.proposal.log_prob(u) - self.log_evidence
+        return xp.where(xp.isnan(log_weights), -np.inf, log_weights)
+
+    def masses(self, probe: Round, shortfall: Vector, threshold: Scalar) -> Vector:
+        """Each draw's share of the evidence, or zero unless its shortfall exceeds the threshold."""
+        xp = namespace(shortfall)
+        shares = xp.exp(xp.minimum(probe.log_weights - self.log_evidence, 50)) / xp.maximum(probe.count, 1)
+        return xp.where(shortfall > threshold, shares, 0)
+
+    def harm(self, probe: Round, masses: Vector) -> Scalar:
+        """What these masses add to log Z or to a variance, as a multiple of what is tolerated."""
+        xp = namespace(masses)
+        squares = xp.where(masses[:, None] > 0, (probe.u - self.mean[None]) ** 2, 0)
+        variance = (matmul(masses, squares) / self.variance).max()
+        return xp.fmax(masses.sum() / TOLERATED_MASS, variance / TOLERATED_VARIANCE) / self.tolerance
+
+
+class Chains(NamedTuple):
+    z: Points  # in the coordinates of the mixture
+    real: Mask
+    shapes: Int[AnyArray, "n"]  # the component whose shape each one's steps have
+    widths: Vector  # relative to it
+    log_target: Vector
+    height: Vector  # of the tilted density
+    shortfall: Vector
+    step: Count
+    evaluations: Count
+
+
+def run_chains(
+    problem: Problem, state: State, latest: Round, coverage: Coverage, threshold: Scalar, steps: Count, budget: Budget
+) -> tuple[Ledger, Chains]:
+    """Random-walk Metropolis on π(x) · w(x)^CHAIN_TILT, with the weight w between 1 and ten times the threshold."""
+    xp = namespace(latest.u)
+    marginal = coverage.proposal
+    mixture = state.proposal.marginal.base
+    p = mixture.dim
+    are_long = steps > 4 * STEP_RANGE[0]
+    count = xp.where(are_long, 2 * CHAINS, CHAINS)
+    steps = xp.where(are_long, steps // 2, steps)
+    ledger, seed = state.ledger.next_seed()
+    z = _starts(state, latest, coverage, threshold, count, fold_in(seed, 0))
+    real = first_rows(xp, count, 2 * CHAINS)
+    shapes = owners(mixture, z)
+    factors = mixture.chol[shapes]
+    seed = fold_in(seed, 1)
+
+    def advance(chains: Chains) -> Chains:
+        index = (2 * CHAINS * chains.step + xp.arange(len(z))).astype(np.uint32)
+        noise = Noise(seed, index, z.dtype)
+        normals = noise.normal(p + 2)
+        exponential = (normals[:, p] ** 2 + normals[:, p + 1] ** 2) / 2
+        stride = _STRIDE / math.sqrt(p) * chains.widths * (chains.step > 0)  # the first step only weighs the starts
+        trial = chains.z + stride[:, None] * xp.sum(factors * normals[:, None, :p], 2)
+        u, log_jacobian = marginal.from_base(trial)
+        log_target, evaluations = state.proposal.estimate_marginal(problem.target, u, noise, real)
+        shortfall = coverage.shortfall(u, log_target)
+        height = log_target + log_jacobian + CHAIN_TILT * xp.clip(shortfall, 0, threshold + math.log(10))
+        moved = height - chains.height > -exponential
+        return chains._replace(
+            z=xp.where(moved[:, None], trial, chains.z),
+            widths=chains.widths * xp.exp(0.2 * (moved - _ACCEPTANCE)),
+            log_target=xp.where(moved, log_target, chains.log_target),
+            height=xp.where(moved, height, chains.height),
+            shortfall=xp.where(moved, shortfall, chains.shortfall),
+            step=chains.step + 1,
+            evaluations=chains.evaluations + evaluations,
+        )
+
+    def unfinished(chains: Chains) -> Flag:
+        return (chains.step < steps) & (budget.after(ledger.spent + chains.evaluations).sure_of(count) == count)
+
+    nothing = xp.full(len(z), -np.inf, z.dtype)
+    first = Chains(z, real, shapes, xp.ones_like(nothing), nothing, nothing, nothing, np.int32(0), np.int32(0))
+    chains = update_while(xp, unfinished, advance, first)
+    return ledger.charged(chains.evaluations), chains
+
+
+def _starts(state: State, latest: Round, coverage: Coverage, threshold: Scalar, count: Count, seed: Seed) -> Points:
+    """A third at the components, since a minor one may be at the mouth of a long ridge. The rest at large weights."""
+    xp = namespace(latest.u)
+    marginal = state.proposal.marginal
+    live = marginal.base.alpha > 0
+    shuffled = xp.argsort(xp.where(live, Noise(seed, ranks(live), latest.u.dtype).uniform(1)[:, 0], 2))
+    heaviest = latest.u[largest(latest.log_weights, min(2 * CHAINS, len(latest.u)))]
+    trail, heights = state.search.trail
+    is_missed = coverage.shortfall(trail, heights) > threshold if len(trail) else heights > 0
+    passed = trail[where_true(is_missed, CHAINS)[0]]
+    others = marginal.to_base(xp.concatenate([passed, heaviest]))[0]
+
+    places = xp.arange(extent(xp, count, 2 * CHAINS))
+    at_centres = xp.minimum(live.sum(), count // 3)
+    on_trail = xp.minimum(is_missed.sum(), count // 2)
+    turn = places - at_centres
+    rows = xp.where(turn < on_trail, turn, len(passed) + (turn - on_trail) % xp.minimum(len(heaviest), latest.count))
+    centres = marginal.base.mu[shuffled[places % len(shuffled)]]
+    return xp.where((turn < 0)[:, None], centres, others[xp.maximum(rows, 0)])
+
+
+def at_chains(mixture: StudentTMixture, chains: Chains, threshold: Scalar) -> StudentTMixture:
+    """A component at the end of each chain whose weight is above the threshold, up to a number that a probe can fit."""
+    xp = namespace(chains.z)
+    found = chains.real & (chains.shortfall > threshold)
+    found &= xp.cumsum(found) <= xp.maximum(num_live(mixture), PROBE_COMPONENTS)
+    factors = take_rows(mixture.chol, chains.shapes) * chains.widths[:, None, None]
+    return student_t(found.astype(chains.z.dtype), chains.z, factors, light_nu(mixture.dim) / 2)
+
+
+class _Probing(NamedTuple):
+    ledger: Ledger
+    proposal: Proposal
+    probe: Round
+    shortfall: Vector
+    pool: tuple[Round, ...]
+    harm: Scalar
+    rounds: Count
+    finished: Flag
+
+
+def measure(
+    problem: Problem,
+    state: State,
+    coverage: Coverage,
+    mixture: StudentTMixture,
+    threshold: Scalar,
+    size: Count,
+    budget: Budget,
+    capacity: Capacity,
+) -> tuple[Ledger, Round, Vector]:
+    """Draws from the regions that the proposal ignores, with their shortfalls. A poor fit only understates them."""
+    xp = namespace(mixture.mu)
+    rows = len(state.check.probe.u)
+
+    def advance(old: _Probing) -> _Probing:
+        empty = Round.empty(xp, old.proposal, problem.dim, rows)
+        ledger, probe = drawn_further(problem, old.ledger, empty, size, budget, capacity, CHECK_SHARE)
+        probe = probe.of_marginal()._replace(aux=None)
+        shortfall = coverage.shortfall(probe.u, probe.log_target)
+        harm = coverage.harm(probe, coverage.masses(probe, shortfall, threshold))
+        harmless = (harm < 0.02) | (harm < xp.minimum(0.5, 2 * old.harm))  # tiny, or small and no longer growing
+        affordable = budget.after(ledger.spent).allowance(size, CHECK_SHARE, EM_COST) >= size
+        finished = harmless | (old.rounds + 1 == PROBE_ROUNDS) | negated(affordable)
+        # The part of the target that the proposal does not supply, with a soft edge.
+        unsupplied = -xp.logaddexp(0, 2 * (threshold - 1 - shortfall))
+        part = probe._replace(log_target=probe.log_target + unsupplied, log_weights=probe.log_weights + unsupplied)
+        pool = pushed(old.pool, part, _PROBE_POOL)
+        ledger, seed = ledger.next_seed()
+        proposal = update_if(negated(finished) & has_weight(pool), lambda one: _refitted(one, pool, seed), old.proposal)
+        return _Probing(ledger, proposal, probe, shortfall, pool, harm, old.rounds + 1, finished)
+
+    proposal = state.proposal.with_marginal(state.proposal.marginal.with_base(mixture))
+    blank = Round.empty(xp, state.proposal.marginal, mixture.dim, rows)
+    pool = () if xp is np else (blank,) * (_PROBE_POOL)
+    nothing = xp.zeros((), mixture.mu.dtype)
+    first = _Probing(
+        state.ledger, proposal, blank, blank.log_target, pool, nothing, np.int32(0), num_live(mixture) == 0
+    )
+    last = update_while(xp, lambda probing: negated(probing.finished), advance, first)
+    return last.ledger, last.probe, last.shortfall
+
+
+def _refitted(proposal: Proposal, pool: tuple[Round, ...], seed: Seed) -> Proposal:
+    """Behind the same changes of variables, so that its components can join the frozen proposal's."""
+    marginal = proposal.marginal
+    draws, rule = Pooled.of(pool).thinned(seed).for_em()
+    return proposal.with_marginal(marginal.refit_base(draws, rule))

@@ -1,1 +1,0 @@
-"""Targets of many dimensions: a few scale parameters, a Gaussian for the rest given those, and a bridge from it."""
