@@ -11,7 +11,8 @@ from .decisions import LANES, LARGEST_ROUND, MAX_COMPONENTS, SMALLEST_ROUND, dra
 # Under a trace an empty place costs as much as a full one, so each table is held to about this many numbers.
 _TRACED_NUMBERS = 2**15
 _TRACED_COMPONENTS = (4, 32)
-_TRACED_ROUNDS = 48
+_TRACED_ROUNDS = (1, 48)  # a round's arithmetic grows as p³, and a model that is too wide should be flagged soon
+_TRACED_ROUND_NUMBERS = 2**22
 _TRACED_DRAWS = 4  # for each unit of target_ess, so that a proposal of 25% efficiency reaches it
 
 
@@ -43,14 +44,14 @@ class Capacity(NamedTuple):
         components = int(np.clip(_TRACED_NUMBERS // p**2, *_TRACED_COMPONENTS))
         smallest = smallest_round(p)
         size = np.clip((components - 1) * draws_per_component(p), 2 * smallest, 4 * smallest)
-        size = SMALLEST_ROUND * math.ceil(size / SMALLEST_ROUND)
+        size = SMALLEST_ROUND * math.ceil(min(size, _TRACED_ROUND_NUMBERS / p) / SMALLEST_ROUND)
         draws = max(min(math.ceil(_TRACED_DRAWS * target_ess), max_evaluations, MAX_DRAWS), size)
         return cls(
             lanes=LANES,
             modes=2 * components,
             components=components,
             round=size,
-            rounds=_TRACED_ROUNDS,
+            rounds=int(np.clip(2 * _TRACED_NUMBERS // p**2, *_TRACED_ROUNDS)),
             draws=draws,
             tile=SMALLEST_ROUND * math.ceil(draws / 64 / SMALLEST_ROUND),
             patches=0,

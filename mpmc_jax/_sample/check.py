@@ -6,7 +6,7 @@ import numpy as np
 
 from .._base.arrays import Count, Flag, Scalar, matmul, namespace
 from .._base.capacity import also, as_count_array, negated, update_if
-from .._mixtures.reshape import heaviest, join
+from .._mixtures.reshape import join
 from .._weights.estimates import normalised
 from .adapt import can_patch
 from .begin import PROBE_SHARE
@@ -65,7 +65,7 @@ def _probed(problem: Problem, state: State, budget: Budget, capacity: Capacity) 
     lenient = _threshold(state, budget, max(budget.target_ess, DEFAULT_ESS))
 
     ledger, chains = run_chains(problem, state, latest, coverage, strict, _chain_steps(state, budget), budget)
-    mixture = heaviest(at_chains(marginal.base, chains, strict), capacity.components)
+    mixture = at_chains(marginal.base, chains, strict, capacity.components)
     if can_patch(state, capacity):  # a ridge that bends away is too thin for those shapes, and too long for the chains
         ends = marginal.from_base(chains.z)[0], chains.log_target
         ridges, evaluations = walk(problem, marginal, *ends, score.log_evidence, budget.after(ledger.spent), capacity)

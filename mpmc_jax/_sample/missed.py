@@ -14,6 +14,7 @@ from .._base.arrays import AnyArray, Count, Flag, Mask, Points, Scalar, Vector, 
 from .._base.capacity import extent, first_rows, negated, ranks, take_rows, update_if, update_while, where_true
 from .._base.noise import Noise, Seed, fold_in
 from .._mixtures.elliptical import StudentTMixture
+from .._mixtures.products import colour
 from .._mixtures.reshape import light_nu, num_live, owners, student_t
 from .._proposals.base import Proposal, Tractable
 from .budget import CHECK_SHARE, EM_COST, Budget
@@ -90,8 +91,7 @@ def run_chains(
     ledger, seed = state.ledger.next_seed()
     z = _starts(state, latest, coverage, threshold, count, fold_in(seed, 0))
     real = first_rows(xp, count, 2 * CHAINS)
-    shapes = owners(mixture, z)
-    factors = mixture.chol[shapes]
+    shapes = owners(mixture, z).astype(np.int32)
     seed = fold_in(seed, 1)
 
     def advance(chains: Chains) -> Chains:
@@ -100,7 +100,7 @@ def run_chains(
         normals = noise.normal(p + 2)
         exponential = (normals[:, p] ** 2 + normals[:, p + 1] ** 2) / 2
         stride = _STRIDE / math.sqrt(p) * chains.widths * (chains.step > 0)  # the first step only weighs the starts
-        trial = chains.z + stride[:, None] * xp.sum(factors * normals[:, None, :p], 2)
+        trial = chains.z + stride[:, None] * colour(0 * mixture.mu, mixture.chol, normals[:, :p], shapes).T
         u, log_jacobian = marginal.from_base(trial)
         log_target, evaluations = state.proposal.estimate_marginal(problem.target, u, noise, real)
         shortfall = coverage.shortfall(u, log_target)
@@ -146,13 +146,14 @@ def _starts(state: State, latest: Round, coverage: Coverage, threshold: Scalar, 
     return xp.where((turn < 0)[:, None], centres, others[xp.maximum(rows, 0)])
 
 
-def at_chains(mixture: StudentTMixture, chains: Chains, threshold: Scalar) -> StudentTMixture:
+def at_chains(mixture: StudentTMixture, chains: Chains, threshold: Scalar, capacity: int) -> StudentTMixture:
     """A component at the end of each chain whose weight is above the threshold, up to a number that a probe can fit."""
     xp = namespace(chains.z)
     found = chains.real & (chains.shortfall > threshold)
     found &= xp.cumsum(found) <= xp.maximum(num_live(mixture), PROBE_COMPONENTS)
-    factors = take_rows(mixture.chol, chains.shapes) * chains.widths[:, None, None]
-    return student_t(found.astype(chains.z.dtype), chains.z, factors, light_nu(mixture.dim) / 2)
+    rows, real = where_true(found, capacity)
+    factors = take_rows(mixture.chol, chains.shapes[rows]) * chains.widths[rows, None, None]
+    return student_t(real.astype(chains.z.dtype), chains.z[rows], factors, light_nu(mixture.dim) / 2)
 
 
 class _Probing(NamedTuple):

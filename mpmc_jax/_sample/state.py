@@ -55,16 +55,8 @@ class Round(NamedTuple):
         score = Score.none()
         if xp is not np:
             score = Score(xp.int32(0), *(xp.asarray(value, proposal.dtype) for value in score[1:]))
-        return cls(
-            proposal,
-            xp.zeros((rows, p), proposal.dtype),
-            nothing,
-            nothing,
-            aux,
-            score.draws,
-            xp.zeros(2, np.uint32),
-            score,
-        )
+        u = xp.zeros((rows, p), proposal.dtype)
+        return cls(proposal, u, nothing, nothing, aux, score.draws, xp.zeros(2, np.uint32), score)
 
     @property
     def rows(self) -> tuple[Points, Vector, Vector, PyTree]:
@@ -86,9 +78,8 @@ class Round(NamedTuple):
         xp = namespace(self.log_weights)
         rows = self.u, self.log_target, self.log_weights, None
         if xp is not np and len(self.u) <= capacity:
-            return self.with_rows(
-                appended(self.empty(xp, self.proposal, self.u.shape[1], capacity).rows, xp.int32(0), rows), self.count
-            )
+            longer = self.empty(xp, self.proposal, self.u.shape[1], capacity)
+            return self.with_rows(appended(longer.rows, longer.count, rows), self.count)
         first = xp.maximum(xp.minimum(self.log_weights.argmax() - capacity // 2, self.count - capacity), 0)
         return self.with_rows(window(rows, first, capacity), as_count_array(xp, xp.minimum(self.count, capacity)))
 
