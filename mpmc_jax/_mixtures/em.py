@@ -101,7 +101,7 @@ def maximise(mixture: Mixture, tally: Tally, rule: UpdateRule, refitted: Mixture
     if statistics is not None:
         means = jax.tree.map(lambda leaf: leaf / _per_component(mass, leaf), statistics)
         expected = None if keep is None else mixture.expected_statistics()
-        if expected is not None:
+        if keep is not None and expected is not None:
             means, keep = _blend(means, expected, keep), None
         refitted = mixture.m_step(means)
         if rule.adapt_nu and isinstance(mixture, StudentTMixture):

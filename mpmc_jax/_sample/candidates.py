@@ -61,6 +61,11 @@ class Candidate(NamedTuple):
     problem: Problem
     state: State
 
+    def after(self, other: "Candidate") -> "Candidate":
+        """With the seeds and evaluations that the other has used since."""
+        ledger = self.state.ledger._replace(step=other.state.ledger.step, spent=other.state.ledger.spent)
+        return self._replace(state=self.state._replace(ledger=ledger))
+
 
 def contest(
     stage: Stage | None, problem: Problem, state: State, budget: Budget, capacity: Capacity
@@ -81,17 +86,36 @@ def _winner(holder: Candidate, challenger: Candidate, budget: Budget, capacity: 
     """The challenger is fitted for a few rounds, and takes over as soon as it is the better."""
     if not holder.state.drawn.count:
         return challenger
-    last_round = challenger.state.fit.rounds + TRIAL_ROUNDS
-    for stage, problem, state in run_on_host(*challenger, budget, capacity):
-        challenger = Candidate(problem, state)
-        if stage is not draw:
-            continue
-        if _beats(challenger, holder, budget):
+    cost = 0
+    for _ in range(TRIAL_ROUNDS):
+        before = challenger.state.ledger.spent
+        challenger = _after_a_round(challenger, budget, capacity)
+        cost += challenger.state.ledger.spent - before
+        holder = holder.after(challenger)
+        # Between two that are not yet trusted, only equal expense makes a fair comparison.
+        while _is_unproven(challenger.state) and _is_unproven(holder.state) and holder.state.fit.draws < cost:
+            rounds = holder.state.fit.rounds
+            holder = _after_a_round(holder, budget, capacity)
+            if holder.state.fit.rounds == rounds:
+                break
+        challenger = challenger.after(holder)
+        if challenger.state.drawn.count and _beats(challenger, holder, budget):
             return challenger
-        if challenger.state.fit.good_enough or challenger.state.fit.rounds >= last_round:
+        if challenger.state.fit.good_enough:
             break
-    ledger = holder.state.ledger._replace(step=challenger.state.ledger.step, spent=challenger.state.ledger.spent)
-    return holder._replace(state=holder.state._replace(ledger=ledger))
+    return holder
+
+
+def _after_a_round(candidate: Candidate, budget: Budget, capacity: Capacity) -> Candidate:
+    for stage, problem, state in run_on_host(*candidate, budget, capacity):
+        candidate = Candidate(problem, state)
+        if stage is draw:
+            break
+    return candidate
+
+
+def _is_unproven(state: State) -> bool:
+    return state.drawn.score.ess < TRUSTED_ESS or _is_hopeless(state)
 
 
 def _beats(challenger: Candidate, holder: Candidate, budget: Budget) -> bool:
