@@ -47,6 +47,19 @@ TAKEN_OUT = {
     "CHAIN_SHARE": 0,
     "CHAIN_TILT": 0,
     "PROBE_ROUNDS": 1,
+    "MOST_FRUITLESS": 10**9,
+    "FEW_STRAGGLERS": 0,
+    "_NEARBY": math.inf,
+    "_UNDAMPED_ROUNDS": 0,
+    "_LEAST_OWN": -1,
+    "_LEAST_ALPHA": 0,
+    "NEGLIGIBLE_MISFIT": 0,
+    "_FEWEST_MAP_DRAWS": 0,
+    "_POLISHING": 0,
+    "_PROBE_POOL": 5,
+    "PROBE_COMPONENTS": 128,
+    "_TRAIL_SPACING": 0,
+    "_LUCK": math.inf,
 }
 
 

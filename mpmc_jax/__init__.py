@@ -17,8 +17,9 @@ from ._mixtures.em import update as update
 from ._mixtures.fit import fit_mixture as fit_mixture
 from ._mixtures.merge import reduce_mixture as reduce_mixture
 from ._results.combine import combine as combine
-from ._results.compare import log_bayes_factor as log_bayes_factor, reweight as reweight
+from ._results.compare import log_bayes_factor as log_bayes_factor
 from ._results.result import Result as Result
+from ._results.reweight import reweight as reweight
 from ._results.storage import load as load, save as save
 from ._sample.driver import sample as sample
 from ._targets.blackbox import blackbox as blackbox

@@ -13,13 +13,14 @@ import warnings
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from . import Result, Status, blackbox, sample, sample_with_prior
+from . import Result, Status, blackbox, sample
 from ._base.optional import require
+from ._edges.nested import with_prior
 
 bilby = require("bilby", "bilby", "mpmc_jax.bilby")
 
@@ -32,6 +33,8 @@ _OPTIONS = ("target_ess", "max_evaluations", "max_seconds", "quasi", "progress",
 _CHUNK = 2**16
 _MOST_DRAWS = 2**24
 _WANTED_ERROR = 0.002
+_TRIAL_DRAWS = 1024
+_TOLERATED_IMPOSSIBLE = 0.01
 
 
 class MPMC(bilby.core.sampler.base_sampler.NestedSampler):  # type: ignore[name-defined]
@@ -57,6 +60,24 @@ class MPMC(bilby.core.sampler.base_sampler.NestedSampler):  # type: ignore[name-
     @classmethod
     def get_expected_outputs(cls, outdir: Any = None, label: Any = None) -> tuple[list[str], list[str]]:
         return [str(Path(outdir, f"{label}_mpmc.npz"))], []
+
+    def _initialise_parameters(self) -> None:
+        """bilby makes a dict into a `PriorDict`, which knows no conditions, and takes every delta as a constant."""
+        kinds = bilby.core.prior
+        conditional = [key for key, prior in self.priors.items() if getattr(prior, "required_variables", ())]
+        if conditional and type(self.priors) is kinds.PriorDict:
+            self.priors: Any = kinds.ConditionalPriorDict(
+                dict(self.priors), conversion_function=self.priors.conversion_function
+            )
+        super()._initialise_parameters()
+        self._derived_keys = [key for key in conditional if key in self._fixed_parameter_keys]
+        for key in self._derived_keys:
+            self._fixed_parameter_keys.remove(key)  # its constant stays in `parameters`, for bilby's own trial calls
+
+    @property
+    def _keys(self) -> list[str]:
+        """The parameters that vary: those that are searched, and then those that they fix."""
+        return [*self.search_parameter_keys, *self._derived_keys]
 
     def _translate_kwargs(self, kwargs: dict[str, Any]) -> None:
         super()._translate_kwargs(kwargs)
@@ -90,14 +111,26 @@ class MPMC(bilby.core.sampler.base_sampler.NestedSampler):  # type: ignore[name-
         key = int(rng.integers(2**31))
         prior = blackbox(self._rescale, vectorized=True)
         with self._likelihood() as likelihood, self._exit_on_signals():
-            found = sample_with_prior(key, likelihood, prior, dim=len(keys), **options)
+            found = with_prior("plugin", key, likelihood, prior, (), len(keys), options)
         self._fill_in(found, int(rng.integers(2**31)))
         # bilby would measure the share again, less well and from a generator that the seed does not fix.
-        columns = dict(zip(keys, self.result.samples.T, strict=True))
-        self.result.log_prior_evaluations = self.priors.ln_prob(columns, axis=0, normalized=False) - math.log(share)
+        self.result.log_prior_evaluations = self._log_prior(self.result.samples) - math.log(share)
         self.result.log_evidence = float(found.log_evidence) - math.log(share)
         self.result.log_evidence_err = math.hypot(found.log_evidence_se, share_error)
         return self.result
+
+    def _log_prior(self, points: Float[np.ndarray, "n keys"]) -> Float[np.ndarray, "n"]:
+        columns = dict(zip(self._keys, points.T, strict=True))
+        searched = {key: columns[key] for key in self.search_parameter_keys}
+        if not self._derived_keys:
+            return self.priors.ln_prob(searched, axis=0, normalized=False)
+        given = {
+            key: {
+                name: (self.parameters | columns)[name] for name in getattr(self.priors[key], "required_variables", ())
+            }
+            for key in searched
+        }
+        return np.sum([self.priors[key].ln_prob(column, **given[key]) for key, column in searched.items()], 0)
 
     def _run_test(self) -> Any:
         self.kwargs["max_evaluations"] = 1000
@@ -124,25 +157,38 @@ class MPMC(bilby.core.sampler.base_sampler.NestedSampler):  # type: ignore[name-
         values = dict(self.parameters)
         kinds = bilby.core.prior
         if type(self.priors).rescale not in (kinds.PriorDict.rescale, kinds.ConditionalPriorDict.rescale):
+            if self._derived_keys:
+                raise ValueError(
+                    f"{self._derived_keys} are fixed by other parameters, so priors must keep bilby's own rescale"
+                )
             return np.array(self.priors.rescale(keys, cube), float).reshape(cube.shape)
         order = getattr(self.priors, "sorted_keys", None) or keys
         for key in order:
-            if key not in keys:
+            if key not in self._keys:
                 continue
             prior = self.priors[key]
             given = {name: values[name] for name in getattr(prior, "required_variables", ())}
-            value = np.real(prior.rescale(cube[keys.index(key)], **given))
+            value = np.real(prior.rescale(cube[keys.index(key) if key in keys else 0], **given))
             if not isinstance(prior, kinds.JointPrior):
                 values[key] = value
             elif value.size:  # the last of a joint prior's parameters gives them all
                 values |= dict(zip(prior.dist.names, value.T.reshape(-1, *cube.shape[1:]), strict=True))
-        return np.array([np.reshape(values[key], cube.shape[1:]) for key in keys], float)
+        return np.array([np.reshape(values[key], cube.shape[1:]) for key in self._keys], float)
 
     def _allowed_share(self) -> tuple[float, float]:
-        """Of the prior, by its constraints, and the error of its log. bilby's constrained prior integrates to one."""
-        if not self.constraint_parameter_keys:
-            return 1.0, 0.0
+        """Of the prior, by its constraints and bounds, and the error of its log. What is allowed integrates to one."""
         rng = np.random.default_rng(0)
+        trial = self._rescale(rng.random((_TRIAL_DRAWS, self.ndim)))
+        is_allowed = _allowed(self._problem(), trial)
+        with np.errstate(divide="ignore"):
+            impossible = np.mean(self._log_prior(trial[is_allowed]) == -math.inf) if is_allowed.any() else 0
+        if impossible > _TOLERATED_IMPOSSIBLE:
+            raise ValueError(
+                f"the priors' rescale gives draws outside their own support: ln_prob is -inf at {impossible:.0%} of "
+                "them, so the evidence would be wrong. Make the two agree"
+            )
+        if is_allowed.all() and not self.constraint_parameter_keys:
+            return 1.0, 0.0
         drawn = 0
         allowed = 0
         error = math.inf
@@ -157,8 +203,15 @@ class MPMC(bilby.core.sampler.base_sampler.NestedSampler):  # type: ignore[name-
             )
         return allowed / drawn, error
 
-    def _problem(self) -> tuple:
-        return self.likelihood, self.priors, self.search_parameter_keys, self.parameters, self.use_ratio
+    def _problem(self) -> "_Problem":
+        plain = {key: self.priors[key] for key in self._keys if not getattr(self.priors[key], "required_variables", ())}
+        ends = [(plain[key].minimum, plain[key].maximum) if key in plain else (None, None) for key in self._keys]
+        lower, upper = np.nan_to_num(np.array(ends, float), nan=np.nan, posinf=np.nan, neginf=np.nan).T
+        single = {key: prior for key, prior in plain.items() if not isinstance(prior, bilby.core.prior.JointPrior)}
+        integers = [key for key, prior in single.items() if np.asarray(prior.rescale(0.5)).dtype.kind in "iu"]
+        return _Problem(
+            self.likelihood, self.priors, self._keys, self.parameters, self.use_ratio, lower, upper, integers
+        )
 
     @contextlib.contextmanager
     def _likelihood(self) -> Iterator[Any]:
@@ -195,10 +248,13 @@ class MPMC(bilby.core.sampler.base_sampler.NestedSampler):  # type: ignore[name-
         if found.ess == 0:
             raise bilby.core.sampler.base_sampler.SamplerError(found.message)
         result = self.result
+        result.search_parameter_keys = self._keys  # from which bilby builds the posterior
         weights = np.exp(found.log_weights - np.max(found.log_weights))
         samples = np.asarray(found.samples)
         log_likelihood = np.asarray(found.log_density)
-        table = pandas.DataFrame(samples, columns=self.search_parameter_keys)
+        table = pandas.DataFrame(samples, columns=self._keys).astype(
+            dict.fromkeys(self._problem().integers, int), errors="ignore"
+        )
         table = table.assign(weights=weights / weights.sum(), log_likelihood=log_likelihood)
         result.nested_samples = table[weights > 0].reset_index(drop=True)
         # Systematic resampling, in random order.
@@ -221,26 +277,41 @@ class MPMC(bilby.core.sampler.base_sampler.NestedSampler):  # type: ignore[name-
         }
 
 
-def _allowed(problem: tuple, points: Float[np.ndarray, "n dim"]) -> Bool[np.ndarray, "n"]:
-    _, priors, keys, fixed, _ = problem
-    columns = {key: np.full(len(points), value) for key, value in fixed.items()}
-    columns |= dict(zip(keys, points.T, strict=True))
-    return np.asarray(priors.evaluate_constraints(columns)) > 0
+class _Problem(NamedTuple):
+    likelihood: Any
+    priors: Any
+    keys: list[str]
+    fixed: dict[str, Any]
+    use_ratio: bool
+    lower: Float[np.ndarray, "keys"]  # as the priors state them, though a `rescale` may ignore them. NaN for none
+    upper: Float[np.ndarray, "keys"]
+    integers: list[str]
+
+    def is_outside(self, points: Float[np.ndarray, "*n keys"]) -> Bool[np.ndarray, "*n"]:
+        slack = 1e-12 * np.abs(points)
+        return ((points + slack < self.lower) | (points - slack > self.upper)).any(-1)
 
 
-def _log_likelihood(problem: tuple, point: Float[np.ndarray, "dim"]) -> float:
-    likelihood, priors, keys, fixed, use_ratio = problem
-    parameters = dict(zip(keys, point.tolist(), strict=True)) | fixed
-    if priors.constraint_keys and not priors.evaluate_constraints(dict(parameters)):
+def _allowed(problem: _Problem, points: Float[np.ndarray, "n keys"]) -> Bool[np.ndarray, "n"]:
+    columns = {key: np.full(len(points), value) for key, value in problem.fixed.items()}
+    columns |= dict(zip(problem.keys, points.T, strict=True))
+    return (np.asarray(problem.priors.evaluate_constraints(columns)) > 0) & ~problem.is_outside(points)
+
+
+def _log_likelihood(problem: _Problem, point: Float[np.ndarray, "keys"]) -> float:
+    likelihood, priors, keys, fixed, use_ratio, *_ = problem
+    parameters = fixed | dict(zip(keys, point.tolist(), strict=True))
+    parameters |= {key: int(parameters[key]) for key in problem.integers}
+    if problem.is_outside(point) or (priors.constraint_keys and not priors.evaluate_constraints(dict(parameters))):
         return -math.inf
     value = bilby.core.likelihood._safe_likelihood_call(likelihood, parameters, use_ratio)
     return -math.inf if value == -sys.float_info.max else value  # bilby's likelihoods write −inf so
 
 
-_WORKER: list[tuple] = []
+_WORKER: list[_Problem] = []
 
 
-def _start_worker(problem: tuple) -> None:
+def _start_worker(problem: _Problem) -> None:
     _WORKER.append(problem)
 
 

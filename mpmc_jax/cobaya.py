@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from . import Result, Status, blackbox, sample_with_prior
+from . import Result, Status, blackbox
 from ._base.optional import require
+from ._edges.nested import with_prior
 
 require("cobaya", "cobaya", "mpmc_jax.cobaya")
 
@@ -71,7 +72,8 @@ class MPMC(Sampler):
             draw = functools.partial(prior.reference, 1000, warn_if_no_ref=False, random_state=self.random_state)
             options["initial"] = list(np.array([draw() for _ in range(_REFERENCE_DRAWS)]).T)
         key = int(self.random_state.integers(2**31))
-        return sample_with_prior(key, likelihood, list(prior.pdf), has_aux=True, callback=self._log_round, **options)
+        options |= {"has_aux": True, "callback": self._log_round}
+        return with_prior("plugin", key, likelihood, list(prior.pdf), (), None, options)
 
     def _log_round(self, progress: Any) -> None:
         evidence = f", ESS {progress.ess:.0f}, log Z {progress.log_evidence:.3f}" if progress.ess > 0 else ""

@@ -38,7 +38,7 @@ def corner(result: Result, names: Sequence[str | int] | None = None, *, ellipses
     Args:
         result: one result.
         names: what to show, by the labels of `result.summary()` or by number. 'beta' stands for all of 'beta[0]',
-            'beta[1]' and so on. By default, the first eight coordinates.
+            'beta[1]' and so on. By default the first eight, with a model's parameters before its deterministics.
         ellipses: outline the half of each component's mass that is nearest its centre. Bounds bend the outlines. There
             are none on periodic coordinates, derived quantities or a model's sites, or for a family without a centre.
         bins: along each axis.
@@ -48,7 +48,9 @@ def corner(result: Result, names: Sequence[str | int] | None = None, *, ellipses
     alive, weights = host_weights(result.log_weights, "plot")
     columns = dict(named_columns(result.samples, result.aux))
     labels = list(columns)
-    chosen = range(min(len(labels), _MAX_CORNER)) if names is None else _select(labels, names)
+    derived = result._labels.derived if result._labels else ()
+    parameters_first = sorted(range(len(labels)), key=lambda i: labels[i].partition("[")[0] in derived)
+    chosen = parameters_first[:_MAX_CORNER] if names is None else _select(labels, names)
     values = [columns[labels[i]][alive].astype(float) for i in chosen]
     edges = [_bin_edges(column, weights, bins) for column in values]
 

@@ -1,3 +1,4 @@
+import contextlib
 import gc
 import os
 import shutil
@@ -8,6 +9,10 @@ import jax
 import pytest
 
 import mpmc_jax
+
+# PyTensor needs setuptools, which on Python 3.11 refuses to load once bilby has imported pip in the same process.
+with contextlib.suppress(ImportError):
+    import setuptools  # noqa: F401
 
 # float32 is tested by passing float32 inputs, or inside `jax.enable_x64(False)`.
 jax.config.update("jax_enable_x64", True)

@@ -7,7 +7,7 @@ import os
 import re
 import threading
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import equinox as eqx
 import jax
@@ -16,9 +16,11 @@ import numpy as np
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
+from .compiled import compiled
 from .inputs import is_traced
 
 T = TypeVar("T")
+F = TypeVar("F", bound=Callable)
 
 # True in a call that runs at once on a machine with only CPUs, where tracing for an accelerator would be wasted.
 _CPU_ONLY = jax.make_user_context(False)
@@ -31,6 +33,19 @@ _ONE_CORE_EACH = {
 # There, YNNPACK's buffers also fragment the heap: by gigabytes, for a heavy target.
 _WITHOUT_YNNPACK = {"xla_cpu_experimental_ynn_fusion_type": ""}
 CALLBACK_ERRORS: dict[int, list[BaseException]] = {}  # for each thread that is waiting for a program
+
+
+def own_transfers(fn: F) -> F:
+    """A driver's copies to and from the device are deliberate, so JAX's transfer guard has nothing to report."""
+
+    @functools.wraps(fn)
+    def allowed(*args: Any, **kwargs: Any) -> Any:
+        with jax.transfer_guard("allow"):
+            return fn(*args, **kwargs)
+
+    wrapped = cast(F, allowed)
+    wrapped.__kwdefaults__ = fn.__kwdefaults__
+    return wrapped
 
 
 def num_cores() -> int:
@@ -79,8 +94,7 @@ def at_once(fn: Callable[..., T], mesh: Mesh | None, *inputs: Any, heavy: bool =
 @functools.cache
 def _on_every_core(heavy: bool) -> Callable:
     """A jitted `call(fn, *inputs)`, for CPU devices that leave no core idle."""
-    jit: Any = eqx.filter_jit
-    return jit(lambda fn, *inputs: fn(*inputs), compiler_options=one_core_each(heavy))
+    return compiled(lambda fn, *inputs: fn(*inputs), tuple(one_core_each(heavy).items()))
 
 
 def one_core_each(heavy: bool = False) -> dict[str, str]:
@@ -148,7 +162,7 @@ def _moved_to(mesh: Mesh, leaf: Any) -> Any:
         return jax.device_put(leaf, NamedSharding(mesh, PartitionSpec()))
 
 
-@eqx.filter_jit
+@compiled
 def _converted(fn: Callable[..., T], mesh: Mesh, home: AbstractMesh, inputs: tuple) -> T:
     def copied_to(target: AbstractMesh, tree: PyTree) -> PyTree:
         arrays, rest = eqx.partition(tree, eqx.is_array)

@@ -39,7 +39,10 @@ def invert_lower(lower: Float[AnyArray, "*stack p p"]) -> Float[AnyArray, "*stac
     if namespace(lower) is jnp:
         return by_platform(lambda invert: invert(lower), _inverse_in_blocks, _inverse)
     # The transpose is upper triangular, so the general inverse never pivots, and scale does not matter.
-    return np.linalg.inv(lower.mT).mT
+    try:
+        return np.linalg.inv(lower.mT).mT
+    except np.linalg.LinAlgError:  # NaN for a singular one, as in JAX
+        return np.full_like(lower, np.nan) if lower.ndim == 2 else np.stack([invert_lower(one) for one in lower])
 
 
 def solve_lower(

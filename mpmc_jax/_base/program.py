@@ -21,12 +21,19 @@ import numpy as np
 from jax.extend.core import Literal
 from jaxtyping import PyTree
 
+from . import compiled
 from .arrays import AnyArray
 from .devices import localised
 from .inputs import is_numeric_array, is_traced
 from .modules import Module, replace
 
-_JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
+MOST_PROGRAMS = 64  # different ones whose compiled code is kept, at a few MiB each
+# Where JAX's own derivative rules lie, which read nothing but their arguments. Elsewhere it may be wrapping a user's.
+_FIXED_RULES = tuple(
+    os.path.join(os.path.dirname(jax.__file__), "_src", *place)
+    for place in (("numpy", ""), ("scipy", ""), ("nn", ""), ("lax", "other.py"))
+)
+_TOKENS: dict[Hashable, object] = {}
 _RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}  # of custom derivatives: new objects in each trace
 
 
@@ -86,6 +93,12 @@ class Program(Module):
     def jaxpr(self) -> Any:
         return self._code.jaxpr
 
+    @property
+    def has_custom_rule(self) -> bool:
+        rules = [step.params.get(name) for step in equations(self.jaxpr) for name in ("jvp_jaxpr_fun", "bwd")]
+        sources = [rule.debug_info.func_src_info for rule in rules if rule is not None]
+        return not all(any(place in source for place in _FIXED_RULES) for source in sources)
+
     def equals(self, other: Self) -> bool:
         """Whether it is the same program on the same data. Traced data count as the same."""
         pairs = zip(self.data, other.data, strict=False)
@@ -98,16 +111,21 @@ class Program(Module):
 
         A custom rule can read data of its own, which shows only once the derivative is traced.
         """
-        rules = [step.params.get(name) for step in equations(self.jaxpr) for name in ("jvp_jaxpr_fun", "bwd")]
-        custom = any(_JAX_FOLDER not in rule.debug_info.func_src_info for rule in rules if rule is not None)
         try:
-            traced = jax.make_jaxpr((lambda program: derivative(program)) if custom else derivative)(self)
+            if not self.has_custom_rule:
+                static, arrays = compiled.split_inputs(self)
+                compiled.traced(_applied, (derivative, static), arrays)
+                return self
+            jaxpr = jax.make_jaxpr(lambda one: derivative(one))(self)
         except (TypeError, ValueError, NotImplementedError):
             return None
-        if not custom:
-            return self
-        token = _token((self._code.token, _describe(traced)))
+        token = _token((self._code.token, _describe(jaxpr)))
         return replace(self, _code=dataclasses.replace(self._code, token=token))
+
+
+def _applied(fixed: tuple[Callable, tuple], arrays: list) -> PyTree:
+    derivative, static = fixed
+    return jax.tree.leaves(derivative(compiled.joined_inputs(static, arrays)))
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:
@@ -145,10 +163,15 @@ def _shape_of(leaf: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
 
 
-@functools.lru_cache(maxsize=1024)
 def _token(description: Hashable) -> object:
     """So that jit, on each call, compares two addresses and not two programs."""
-    return object()
+    fresh = object()
+    token = _TOKENS.setdefault(description, fresh)
+    if len(_TOKENS) > MOST_PROGRAMS:
+        _TOKENS.clear()
+        _TOKENS[description] = token
+        compiled.forget_compiled()
+    return token
 
 
 def _structure(jaxpr: Any) -> Hashable:

@@ -1,17 +1,17 @@
 """Keep every core busy with one CPU device, by calling a compiled program from several threads."""
 
 import collections
-import dataclasses
 import functools
 import weakref
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-import equinox as eqx
 import jax
 from jaxtyping import PyTree
 
+from . import compiled
+from .compiled import joined_inputs, joined_output, split_inputs, split_output
 from .devices import at_once, is_staged, one_core_each
 from .factors import waits_for_threads
 from .inputs import is_traced
@@ -37,18 +37,17 @@ class Staged:
     """
 
     def __init__(self, fn: Callable, fixed: tuple, *varying: PyTree):
-        leaves, structure = jax.tree.flatten(fixed)
-        self._arrays = jax.device_put([leaf if eqx.is_array(leaf) else None for leaf in leaves])
-        static = tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
-        traced = at_once(_jitted_program().trace, None, fn, (structure, static), self._arrays, varying)
+        static, arrays = split_inputs(fixed)
+        self._arrays = jax.device_put(arrays)
+        trace = functools.partial(compiled.traced, _program, (fn, static), options=tuple(one_core_each().items()))
+        traced = at_once(trace, None, self._arrays, varying)
         self._compiled = traced.lower().compile()
         if traced.jaxpr not in _WAITS:
             _WAITS[traced.jaxpr] = waits_for_threads(traced.jaxpr)
         self.runs_alone = _WAITS[traced.jaxpr]
 
     def __call__(self, *varying: PyTree) -> Any:
-        found, rest = self._compiled(self._arrays, varying)
-        return found if rest is None else eqx.combine(found, rest.value)
+        return joined_output(*self._compiled(self._arrays, varying))
 
 
 class Threads(ThreadPoolExecutor):
@@ -75,20 +74,6 @@ class Threads(ThreadPoolExecutor):
             yield pending.popleft().result()
 
 
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Static:
-    value: Any
-
-
-@functools.cache
-def _jitted_program() -> Any:
-    return jax.jit(_program, static_argnums=(0, 1), compiler_options=one_core_each())
-
-
-def _program(fn: Callable, static: tuple, arrays: list, varying: tuple) -> tuple:
-    structure, others = static
-    leaves = [array if other is None else other for array, other in zip(arrays, others, strict=True)]
-    fixed = structure.unflatten(leaves)
-    found, rest = eqx.partition(fn(*fixed, *varying), eqx.is_array)
-    return found, _Static(rest) if jax.tree.leaves(rest) else None
+def _program(fixed: tuple[Callable, tuple], arrays: list, varying: tuple) -> tuple:
+    fn, static = fixed
+    return split_output(fn(*joined_inputs(static, arrays), *varying))

@@ -26,6 +26,7 @@ from .._targets.host import Compiled
 from .._targets.layout import Layout
 from .._targets.space import Space
 from .numpyro_sites import point_masses, support_ends, transform_to
+from .numpyro_supports import within_support
 from .tracing import frozen, known, refuse_under_trace
 
 _KNOT_SPACING = 0.125  # in sds
@@ -33,6 +34,7 @@ _REACHES = (5, 4)  # of the last knot, in sds and in order of preference. The ma
 _ALSO_IN_JAX = {"norm", "uniform", "beta", "cauchy", "chi2", "expon", "gamma", "laplace", "logistic", "t", "truncnorm"}
 _QUANTILE_REACH = 7.5  # SciPy finds many upper quantiles from 1 − q, which has few digits left there
 _STEP = 1e-5  # of a central difference
+_AGREEMENT = 1e-6  # of two log densities
 _NUM_DRAWS = 1024
 
 
@@ -104,7 +106,7 @@ class Batched:
 
     def __init__(self, fn: Callable, example: PyTree, args: tuple = (), has_aux: bool = True):
         self._dtype = jnp.result_type(float)
-        density = Density(fn, args, Space(Layout.of(example)[0]), self._dtype, has_aux=has_aux)
+        density = Density(fn, args, Space(Layout.of(example)[0]), self._dtype, has_aux=has_aux, like=example)
         self.traced = is_traced(density)  # then the function closes over tracers, and cannot be called from here
         self._compiled = Compiled(density)
 
@@ -134,7 +136,7 @@ class _SciPy(Part):
         self._dist = dist
         self._ppf = dist.ppf if hasattr(dist, "ppf") else dist.icdf
         self._isf = dist.isf if hasattr(dist, "ppf") else dist.iccdf
-        family: Any = getattr(dist, "dist", None)
+        family: Any = vars(dist).get("dist") if hasattr(dist, "__dict__") else None
         self._family = family.name if type(family).__module__.startswith("scipy.") else None
         try:
             median = self._ppf(0.5)
@@ -150,7 +152,9 @@ class _SciPy(Part):
             ends = median - half_turn, median + half_turn
         self.lower, self.upper = (np.broadcast_to(np.asarray(end, float), self.shape) for end in ends)
         self._bounds = Bounds(self.lower, self.upper, np.zeros(self.shape, bool), np.zeros(self.shape))
-        self._discrete = hasattr(dist, "pmf") and bool(np.any(dist.pmf(median) > 0))
+        self._discrete = _is_discrete(dist, median)
+        self._is_integer = self._discrete and has_whole_values(dist)
+        self._direction = np.where(np.isfinite(self.lower) | ~np.isfinite(self.upper), 1.0, -1.0).ravel()
         self._knots = None
         if periodic and self._discrete:
             raise ValueError(f"{name} is periodic, so its prior must be continuous")
@@ -163,7 +167,7 @@ class _SciPy(Part):
     def needs_host(self) -> str | None:
         if self._discrete:
             return "is discrete"
-        if self._family not in _ALSO_IN_JAX:
+        if not self._is_in_jax:
             return f"is SciPy's {self._family or type(self._dist).__name__}, which has no density in JAX"
         if self._knots is None and not self.periodic:
             return "crowds an end of its support, where only SciPy has its quantiles"
@@ -173,13 +177,13 @@ class _SciPy(Part):
         if self._knots is None and not self.periodic:
             raise TypeError("only SciPy has this distribution's quantiles")
         x, log_slopes = self._place(z)
-        if self._family in _ALSO_IN_JAX:
+        if self._is_in_jax:
             return x, jnp.sum(self._jax_logpdf(x) + log_slopes)
         return x, Blackbox(self._with_gradient, vectorized=True, with_gradient=True)(z)
 
     def many(self, z: Float[np.ndarray, "n *shape"]) -> tuple[np.ndarray, Vector]:
         x, terms = self._terms(z)
-        return x, _row_sums(terms)
+        return np.nan_to_num(x).astype(np.int64) if self._is_integer else x, _row_sums(terms)
 
     def log_prob_of_one(self, x: Float[Array, "*shape"]) -> Float[Array, ""]:
         return jnp.sum(self._jax_logpdf(x))
@@ -195,10 +199,20 @@ class _SciPy(Part):
         xp = namespace(x)
         heights, slopes = (table.reshape(-1, 1, *self.shape) for table in self._knots)
         reach = _KNOT_SPACING * (len(heights) // 2)
-        y = self._bounds.unconstrain(x)
+        y = self._bounds.unconstrain(x) * self._direction.reshape(1, *self.shape)
         z = self._normal_scores(x) if xp is np else _interpolated(y, self._knots[0], reach)
         z = xp.where(y < heights[0], -reach + (y - heights[0]) / slopes[0], z)
         return xp.where(y > heights[-1], reach + (y - heights[-1]) / slopes[-1], z)
+
+    @functools.cached_property
+    def _is_in_jax(self) -> bool:
+        """Whether JAX has the same density. It has none at a limit of the parameters, such as t(inf)."""
+        if self._family not in _ALSO_IN_JAX:
+            return False
+        x = self._quantiles(np.array([-2.0, 0.3, 2.0]).reshape(-1, *(1,) * len(self.shape)))
+        with jax.ensure_compile_time_eval(), jax.enable_x64(True):
+            theirs = np.asarray(_log_density_in_jax(self._family, x, self._dist.args, self._dist.kwds))
+        return np.allclose(theirs, self._dist.logpdf(x), rtol=_AGREEMENT, atol=_AGREEMENT)
 
     def _normal_scores(self, x: Float[np.ndarray, "n *shape"]) -> Float[np.ndarray, "n *shape"]:
         below = self._dist.cdf(x)
@@ -207,8 +221,7 @@ class _SciPy(Part):
         return ndtri(np.clip(below, 1e-16, 1 - 1e-16))
 
     def _jax_logpdf(self, x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-        family = getattr(jax.scipy.stats, str(self._family))
-        return family.logpdf(x, *self._dist.args, **self._dist.kwds)
+        return getattr(jax.scipy.stats, str(self._family)).logpdf(x, *self._dist.args, **self._dist.kwds)
 
     def _terms(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if self._knots is None and not self.periodic:
@@ -230,7 +243,7 @@ class _SciPy(Part):
         """The unconstrained quantile at each knot, and a slope there that keeps the cubics monotone."""
         knots = np.arange(-reach, reach + 1e-9, _KNOT_SPACING)
         x = self._quantiles(knots.reshape(-1, *(1,) * len(self.shape)))
-        heights = self._bounds.unconstrain(x).reshape(len(x), -1)
+        heights = self._bounds.unconstrain(x).reshape(len(x), -1) * self._direction  # so that they rise
         secants = np.diff(heights, axis=0) / _KNOT_SPACING
         if self._bounds.unresolved(x).any() or not (np.isfinite(secants) & (secants > 0)).all():
             return None
@@ -258,8 +271,30 @@ class _SciPy(Part):
         slope = first + s * (2 * square + 3 * s * cube)
         rise = s * (first + s * (square + s * cube)) + (steps - knot - s) * slope
         height = heights[rows, columns] + _KNOT_SPACING * rise
-        x, log_slopes = bounds.constrain(height.reshape(z.shape))
+        x, log_slopes = bounds.constrain((height * self._direction[None].astype(z.dtype)).reshape(z.shape))
         return x, log_slopes + xp.log(slope).reshape(z.shape)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _log_density_in_jax(family: str, x: AnyArray, args: tuple, kwds: dict[str, Any]) -> Array:
+    return getattr(jax.scipy.stats, family).logpdf(x, *args, **kwds)
+
+
+def _is_discrete(dist: Any, median: Any) -> bool:
+    """SciPy's newer classes all have a `pmf`, which some cannot compute. A discrete one's density is infinite."""
+    if not hasattr(dist, "pmf"):
+        return False
+    return not hasattr(dist, "pdf") or bool(np.all(dist.pdf(median) == math.inf) and np.all(dist.pmf(median) > 0))
+
+
+def has_whole_values(dist: Any) -> bool:
+    """Whether one of SciPy's distributions is discrete, and on integers: a shift or a table can put it elsewhere."""
+    quantile = dist.ppf if hasattr(dist, "ppf") else dist.icdf
+    median = quantile(0.5)
+    if not _is_discrete(dist, median):
+        return False
+    table = getattr(dist, "xk", getattr(vars(dist).get("dist"), "xk", 0))
+    return bool(np.all(median % 1 == 0) and np.all(np.asarray(table) % 1 == 0))
 
 
 def _interpolated(y: Float[Array, "n *shape"], heights: Float[np.ndarray, "k p"], reach: float) -> Array:
@@ -304,7 +339,7 @@ class _NumPyro(Part):
                 f"the prior of {name} must be continuous; got NumPyro's {type(dist).__name__}. For a discrete "
                 "parameter, use one of SciPy's distributions, and for a fixed one, a number"
             )
-        self._dist = dist
+        self._dist = dist = within_support(dist)
         self._transform = transform_to(dist.support)
         self.lower, self.upper = support_ends(dist.support, dist.shape())
         if periodic:

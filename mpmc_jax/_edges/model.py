@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._base.arrays import AnyArray, namespace
-from .._base.inputs import as_key, is_traced
+from .._base.inputs import as_key, is_traced, warn
 from .._base.modules import replace
 from .._results.compare import layout_of_draws
 from .._results.records import Labels, Pointwise
@@ -28,6 +28,8 @@ from .tracing import frozen, known, map_rows
 _NUM_STARTS = 1000
 _IMPROPER_RADIUS = 2.0  # where a prior cannot be drawn from, start within this of zero, as Stan and NumPyro do
 _FEWEST_GOOD = 10  # draws of a coordinate, for them to stand in for those that failed
+_ROUND_TRIP = 0.01  # relative error, which float32 can reach near an end of a support
+_TOLERATED_UNREACHED = 0.01  # of the prior
 _SET_BY_THE_MODEL = ("position", "args", "bounds", "periodic", "has_aux")
 
 Sites = dict[str, Any]
@@ -42,6 +44,7 @@ class Model(abc.ABC):
     ends: dict[str, tuple]  # of the sites whose support is known and fixed
     labels: Labels
     dtype: np.dtype
+    restricted: frozenset[str] = frozenset()  # sites whose support the user has narrowed on purpose
     traced = False  # whether it holds tracers, or was read under jit
 
     @abc.abstractmethod
@@ -49,8 +52,11 @@ class Model(abc.ABC):
         """The log density of one position, its sites, and their log density, which has no Jacobians."""
 
     @abc.abstractmethod
-    def draw_prior(self, key: PRNGKeyArray, n: int) -> Sites:
-        """n positions. An entry may be NaN or infinite where the draw failed."""
+    def draw_prior(self, key: PRNGKeyArray, n: int) -> tuple[Sites, Sites]:
+        """n positions, in which an entry may be NaN or infinite where the draw failed.
+
+        Also, by site, which entries of the prior's own draws our coordinates cannot reach.
+        """
 
     @abc.abstractmethod
     def unconstrain(self, draws: Sites) -> Sites:
@@ -73,7 +79,9 @@ def sample_model(key: Any, model: Model, options: dict[str, Any]) -> Result:
     solving["initial"] = _start(warm_key, solving.get("initial"), model)
 
     # One key for the prior's draws, so that a checkpoint meets the same position whatever the user's key.
-    prior_draws = _usable(model.draw_prior(jax.random.key(0), _NUM_STARTS), model)
+    prior_draws, unreached = model.draw_prior(jax.random.key(0), _NUM_STARTS)
+    _require_reach(unreached, model)
+    prior_draws = _usable(prior_draws, model)
     position = {name: namespace(draws).quantile(draws, 0.5, 0, method="lower") for name, draws in prior_draws.items()}
     if model.angles:
         upper = {name: math.pi if name in model.angles else math.inf for name in position}
@@ -82,8 +90,28 @@ def sample_model(key: Any, model: Model, options: dict[str, Any]) -> Result:
         describing["periodic"] = {name: name in model.angles for name in position}
 
     report = functools.partial(_by_site, model=model, positions=layout_of_draws(prior_draws))
-    problem = Problem.of(model.evaluate, position, prior_draws=prior_draws, report=report, has_aux=True, **describing)
+    problem = Problem.of(
+        model.evaluate, position, prior_draws=prior_draws, report=report, has_aux=True, call="model", **describing
+    )
     return solve(sample_key, problem, **solving)
+
+
+def is_elsewhere(drawn: AnyArray, returned: AnyArray) -> AnyArray:
+    """Whether a draw, taken to our coordinates and back, is not where it was. One that overflowed says nothing."""
+    xp = namespace(drawn, returned)
+    tolerance = _ROUND_TRIP * (xp.abs(drawn) + _ROUND_TRIP)
+    return xp.isfinite(drawn) & ~(xp.abs(returned - drawn) <= tolerance)
+
+
+def _require_reach(unreached: Sites, model: Model) -> None:
+    """Mass that lies outside a stated support would be left out of the evidence, with no other sign."""
+    for name, flags in unreached.items():
+        share = 0 if is_traced(flags) or not flags.size else np.asarray(flags).mean(0).max()
+        cause = f"{share:.0%} of the draws from the prior of {name!r} lie outside the support that"
+        if share > _TOLERATED_UNREACHED and name in model.restricted:
+            warn(f"{cause} its transform allows. The evidence is that of the rest, which is not normalised again")
+        elif share > _TOLERATED_UNREACHED:
+            raise ValueError(f"{cause} it states, so the evidence would be wrong. Give it a support that holds them")
 
 
 def _start(key: PRNGKeyArray, initial: Any, model: Model) -> Any:

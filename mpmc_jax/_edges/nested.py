@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -15,6 +15,7 @@ from .._base.inputs import as_flag, as_key, is_traced, value_and_aux
 from .._base.modules import replace
 from .._base.program import equations
 from .._results.compare import layout_of_draws
+from .._results.records import PriorPart
 from .._results.result import Result
 from .._sample.budget import DEFAULT_ESS, FIND_SHARE, Budget
 from .._sample.driver import solve
@@ -61,6 +62,13 @@ def sample_with_prior(
         **options: the options of `sample`, but for `bounds`. `periodic` lists the cube's coordinates by number, or the
             distributions by name. `initial` is an earlier result, or draws: of the cube, if the prior is a function.
     """
+    return with_prior("prior", key, log_likelihood, prior, args, dim, options)
+
+
+def with_prior(
+    call: str, key: Any, log_likelihood: Callable, prior: Any, args: tuple, dim: int | None, options: dict[str, Any]
+) -> Result:
+    """`call` says whose options the messages may offer."""
     key = as_key(key)
     if isinstance(args, int):
         raise TypeError(f"args must be a tuple of data; got {args}. The cube's dimensions go by name: dim={args}")
@@ -76,19 +84,24 @@ def sample_with_prior(
         if route is None:
             traced_prior = read(traced=True)
             target = _jax_target(log_likelihood, traced_prior, args, has_aux)
-            return _solve(key, target, traced_prior, args, options)
+            return _solve(key, target, traced_prior, args, options, call)
         with jax.enable_x64(route.float64):
             target, args = _target(log_likelihood, route.prior, args, route.in_jax, options)
-            result = _solve(key, target, route.prior, args, options)
+            result = _solve(key, target, route.prior, args, options, call)
     return jax.device_get(result) if route.float64 and not jax.enable_x64.value else result
 
 
-def _solve(key: PRNGKeyArray, target: Callable, prior: Prior, args: tuple, options: dict[str, Any]) -> Result:
+def _solve(
+    key: PRNGKeyArray, target: Callable, prior: Prior, args: tuple, options: dict[str, Any], call: str
+) -> Result:
     describing, solving = split_options(options)
     solving["initial"] = _start(solving.get("initial"), prior)
     report = functools.partial(_by_parameter, prior=prior)
+    describing["has_aux"] = describing.get("has_aux", False) or prior.is_random
     example = None if prior.traced else prior.centre()  # only a checkpoint needs it
-    problem = Problem.of(target, prior.position, args, report=report, example=example, **prior.limits, **describing)
+    problem = Problem.of(
+        target, prior.position, args, report=report, example=example, call=call, **prior.limits, **describing
+    )
     return solve(key, problem, **solving)
 
 
@@ -130,7 +143,7 @@ def _direct_route(
 
 
 def _density(fn: Callable, example: PyTree, args: tuple, has_aux: bool) -> Density:
-    return Density(fn, args, Space(Layout.of(example)[0]), jax.numpy.result_type(float), has_aux=has_aux)
+    return Density(fn, args, Space(Layout.of(example)[0]), jax.numpy.result_type(float), has_aux=has_aux, like=example)
 
 
 def _try_density(fn: Callable, example: PyTree, args: tuple, has_aux: bool) -> Density | None:
@@ -170,15 +183,18 @@ def _jax_target(log_likelihood: Callable, prior: Prior, args: tuple, has_aux: bo
 def _target(fn: Callable, prior: Prior, args: tuple, in_jax: bool, options: dict[str, Any]) -> tuple[Callable, tuple]:
     """The log density of a direct call and its args: one JAX function if it can be, and otherwise a black box."""
     has_aux = bool(options.get("has_aux"))
+    if prior.is_random:  # a gradient cannot pass through it
+        options["gradient"] = options.get("gradient") or False
     posterior = _posterior(fn, prior, has_aux)
     if in_jax and _try_density(posterior, prior.position, args, has_aux):
         return posterior, args
     if in_jax and _try_density(fn, prior.centre(), args, has_aux):
         compiled = Batched(fn, prior.centre(), args, has_aux)
-        return _Posterior(lambda rows: compiled(rows) if has_aux else compiled(rows)[0], True, prior=prior), ()
+        likelihood = Blackbox(lambda rows: compiled(rows) if has_aux else compiled(rows)[0], True, has_aux=has_aux)
+        return _Posterior.of(likelihood, prior), ()
 
     likelihood = fn if isinstance(fn, Blackbox) else Blackbox(fn)
-    box = _Posterior(**vars(likelihood), prior=prior)
+    box = _Posterior.of(dataclasses.replace(likelihood, has_aux=has_aux), prior)
     if not box.with_gradient or options.get("gradient") is False or has_aux:
         return box, args
     # JAX can carry the black box's own gradient through the prior, if it can trace that.
@@ -193,10 +209,18 @@ def _target(fn: Callable, prior: Prior, args: tuple, in_jax: bool, options: dict
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Posterior(Blackbox):
-    """The prior is applied here, to a whole batch, so that a pool's workers get only the likelihood."""
+    """The prior is applied here, to a whole batch, so that a pool's workers get only the likelihood.
+
+    If the prior is random, the parameters at which the likelihood was evaluated are recorded beside its own aux.
+    """
 
     prior: Any = None
+    likelihood_has_aux: bool = False
     caveat: ClassVar = ". These figures include the prior, and are in the sampler's coordinates, not your parameters"
+
+    @classmethod
+    def of(cls, likelihood: Blackbox, prior: Prior) -> Self:
+        return cls(**vars(likelihood), prior=prior, likelihood_has_aux=likelihood.has_aux)
 
     def evaluate(self, points: PyTree, args: tuple, gradient: bool = False) -> Answers:
         parameters, log_prior = self.prior.many(points)
@@ -205,12 +229,15 @@ class _Posterior(Blackbox):
         slopes = np.zeros((len(log_prior), flat_rows(points).shape[1] if gradient else 0))
         if not len(rows):
             return Answers(values, slopes, [None] * len(values))
-        found = super().evaluate(take(parameters, rows), args, gradient)
+        likelihood = Blackbox(self.fn, self.vectorized, self.executor, self.with_gradient, self.likelihood_has_aux)
+        found = likelihood.evaluate(take(parameters, rows), args, gradient)
         values[rows] = found.values + log_prior[rows]
         if gradient:
             slopes[rows] = self._pulled_back(take(points, rows), found.gradients)
         aux = dict(zip(rows, found.aux, strict=False))
-        return Answers(values, slopes, list(map(aux.get, range(len(values)))))
+        if self.prior.is_random:
+            aux = {row: (take(parameters, row), aux.get(row)) for row in rows}
+        return Answers(values, slopes, list(map(aux.get, range(len(values)))), found.spacing)
 
     def _pulled_back(self, points: PyTree, gradients: Float[np.ndarray, "n p"]) -> Float[np.ndarray, "n q"]:
         """By differences of the prior's map alone, which cost no evaluation of the likelihood."""
@@ -251,7 +278,11 @@ def _by_parameter(result: Result, prior: Prior) -> Result:
     """The same result, with the likelihood's parameters as its samples."""
     points = jax.tree.map(known, result.samples)
     parameters, log_prior = prior.many(points)
-    log_density = known(result.log_density) - log_prior + prior.log_prob(parameters)
+    if prior.is_random and result.aux is not None:
+        parameters, aux = jax.device_get(result.aux[0]), result.aux[1]
+        result = replace(result, aux=aux)
+    own_log_prior = prior.log_prob(parameters)
+    log_density = known(result.log_density) - log_prior + (0 if own_log_prior is None else own_log_prior)
 
     def locate(faulty: Float[AnyArray, "2 q"]) -> Float[AnyArray, "2 p"]:
         layout = layout_of_draws(points)
@@ -266,7 +297,8 @@ def _by_parameter(result: Result, prior: Prior) -> Result:
     status = _with_finding(status, Status.COARSE_PRECISION, _are_blurred(x, weights))
     status = _with_finding(status, Status.UNRESOLVED_BOUND, unreached > _SLIGHT)
 
-    result = replace(result, status=jax.device_put(status))
+    part = PriorPart(None if own_log_prior is None else known(own_log_prior).astype(log_weights.dtype))
+    result = replace(result, status=jax.device_put(status), _prior=jax.device_put(part))
     return in_sites(result, jax.device_put(parameters), log_density, prior.ends(parameters), locate)
 
 

@@ -20,10 +20,11 @@ from .._mixtures.base import Mixture, check_mixture
 from .._mixtures.bernoulli import BernoulliMixture
 from .._results.records import Labels
 from .._results.result import Result
-from .model import Model, Sites, check_model_options, refuse_point_masses, sample_model
+from .model import Model, Sites, check_model_options, is_elsewhere, refuse_point_masses, sample_model
 from .numpyro_sites import (
     dims_of,
     innermost,
+    is_flat_line,
     mask_of,
     point_masses,
     summed_out,
@@ -31,6 +32,7 @@ from .numpyro_sites import (
     transform_to,
     without_partial_mask,
 )
+from .numpyro_supports import within_support
 from .tracing import known, map_program, map_rows
 
 
@@ -86,14 +88,14 @@ class _NumPyroModel(Model):
             self.ends |= self._traced_ends(latent)
         else:
             self._observations = self._log_likelihoods({name: latent[name] for name in self.latent_shapes})
-        self.labels = Labels(self._dims, {}, self._observed | self._computed_data())
+        self.labels = Labels(self._dims, {}, self._observed | self._computed_data(), tuple(self._deterministic))
 
     def evaluate(self, position: Sites) -> tuple[Float[Array, ""], tuple[Sites, Float[Array, ""]]]:
         # NumPyro adds Jacobians as sites, which the model's `scale`, `mask` and `scope` would then alter.
         log_density, trace = self._log_joint(position, jax.random.key(0))
         value = log_density
         for name, u in position.items():
-            log_slopes = transform_to(trace[name]["fn"].support).log_abs_det_jacobian(u, trace[name]["value"])
+            log_slopes = transform_to(_support(trace[name]["fn"])).log_abs_det_jacobian(u, trace[name]["value"])
             if name in self._unused:  # it would be improper, so it gets a density that integrates to one
                 stand_in = _sum_to(jax.scipy.stats.norm.logpdf(u), jnp.ndim(log_slopes))
                 log_slopes = jnp.where(self._unused[name], stand_in, log_slopes)
@@ -116,7 +118,7 @@ class _NumPyroModel(Model):
             if self._discrete:
                 enumerated = self._log_joint(self._position(trace), jax.random.key(0))[1]
                 return summed_out(enumerated, self._observed, self._discrete)
-            return {name: trace[name]["fn"].log_prob(trace[name]["value"]) for name in self._observed}
+            return {name: within_support(trace[name]["fn"]).log_prob(trace[name]["value"]) for name in self._observed}
 
         try:
             return Program(log_likelihoods, latent)
@@ -144,7 +146,7 @@ class _NumPyroModel(Model):
 
         def ends_at(sites: Sites) -> list[Array]:
             trace = self._trace(jax.random.key(0), sites)
-            return [support_ends(trace[name]["fn"].support, self.latent_shapes[name])[side] for name, side in unread]
+            return [support_ends(_support(trace[name]["fn"]), self.latent_shapes[name])[side] for name, side in unread]
 
         jaxpr = jax.make_jaxpr(ends_at)(latent).jaxpr
         moving = [any(_inputs_used(jaxpr, [one == other for other in unread])) for one in unread]
@@ -167,13 +169,15 @@ class _NumPyroModel(Model):
         def constrain(site: dict[str, Any]) -> Any:
             if site["type"] == "sample" and site["name"] in self._discrete:
                 site["fn"] = without_partial_mask(site["fn"])
+            elif site["type"] == "sample" and "_scan_current_index" not in site["infer"]:
+                site["fn"] = within_support(site["fn"])
             if site["type"] != "sample" or site["name"] not in position:
                 return (params or {}).get(site["name"])
             u = position[site["name"]]
             step = site["infer"].get("_scan_current_index")
             if step is not None and len(site["fn"].shape()) != len(self.latent_shapes[site["name"]]):
                 u = u[step]
-            return transform_to(site["fn"].support)(u)
+            return transform_to(_support(site["fn"]))(u)
 
         model = handlers.substitute(handlers.seed(self._model, key), substitute_fn=constrain)
         if self._discrete:
@@ -211,7 +215,7 @@ class _NumPyroModel(Model):
             found = {}
             for name in self._masked:
                 site = trace[name]
-                rank = jnp.ndim(transform_to(site["fn"].support).log_abs_det_jacobian(position[name], site["value"]))
+                rank = jnp.ndim(transform_to(_support(site["fn"])).log_abs_det_jacobian(position[name], site["value"]))
                 counted = jnp.broadcast_to(mask_of(site["fn"]), jnp.shape(site["value"]))
                 found[name] = (_sum_to(counted, rank) == 0) & (_sum_to(slopes[name] != 0, rank) == 0)
             return found
@@ -221,8 +225,20 @@ class _NumPyroModel(Model):
         points = {name: rng.uniform(-2, 2, (4, *leaf.shape)).astype(self.dtype) for name, leaf in shapes.items()}
         return {name: known(rows).all(0) for name, rows in map_rows(unused, points).items()}
 
-    def draw_prior(self, key: PRNGKeyArray, n: int) -> Sites:
-        return map_rows(lambda key: self._position(self._trace(key, {})), jax.random.split(key, n))
+    def draw_prior(self, key: PRNGKeyArray, n: int) -> tuple[Sites, Sites]:
+        def one(key: PRNGKeyArray) -> tuple[Sites, Sites]:
+            trace = self._trace(key, {})
+            position = self._position(trace)
+            unreached = {}
+            for name, u in position.items():
+                support, value = _support(trace[name]["fn"]), trace[name]["value"]
+                is_outside = ~support(jnp.asarray(value))  # by more than rounding, if it does not come back either
+                unreached[name] = is_outside & (
+                    _sum_to(is_elsewhere(value, transform_to(support)(u)), is_outside.ndim) > 0
+                )
+            return position, unreached
+
+        return map_rows(one, jax.random.split(key, n))
 
     def unconstrain(self, draws: Sites) -> Sites:
         return map_rows(lambda draw: self._position(self._trace(jax.random.key(0), draw)), draws)
@@ -230,14 +246,15 @@ class _NumPyroModel(Model):
     def _trace(self, key: PRNGKeyArray, given: Sites) -> dict[str, Any]:
         """One run, with the latent sites that are not given drawn from their priors, or near zero if improper."""
         from numpyro import handlers
-        from numpyro.infer import init_to_sample
 
         seeded = handlers.seed(self._model, key)
-        model = handlers.substitute(seeded, given) if given else handlers.substitute(seeded, None, init_to_sample)
+        model = handlers.substitute(seeded, given) if given else handlers.substitute(seeded, None, _from_prior)
         return handlers.trace(model).get_trace(*self._args, **self._kwargs)
 
     def _position(self, trace: dict[str, Any]) -> Sites:
-        return {name: transform_to(trace[name]["fn"].support).inv(trace[name]["value"]) for name in self.latent_shapes}
+        return {
+            name: transform_to(_support(trace[name]["fn"])).inv(trace[name]["value"]) for name in self.latent_shapes
+        }
 
     def _inspect(self, trace: dict[str, Any]) -> Sites:
         """Sort the sites by kind, and return the latent values."""
@@ -259,7 +276,7 @@ class _NumPyroModel(Model):
                 self._observed[name] = None if is_traced(site["value"]) else np.array(site["value"])
         # CircularReparam leaves an angle that is flat and unbounded, and whose density repeats for ever.
         unwrapped = {f"{name}_unwrapped" for name in self._deterministic} & set(self.latent_shapes)
-        self.angles = {name for name in unwrapped if type(trace[name]["fn"]).__name__ == "ImproperUniform"}
+        self.angles = {name for name in unwrapped if is_flat_line(trace[name]["fn"])}
         self.angle_sites = self.angles | {name.removesuffix("_unwrapped") for name in self.angles}
         return {name: trace[name]["value"] for name in [*self.latent_shapes, *self._discrete]}
 
@@ -281,7 +298,7 @@ class _NumPyroModel(Model):
         if kind:
             refuse_point_masses(name, kind)
         self.latent_shapes[name] = jnp.shape(site["value"])
-        ends = support_ends(distribution.support, self.latent_shapes[name])
+        ends = support_ends(_support(distribution), self.latent_shapes[name])
         self.ends[name] = tuple(None if is_traced(end) else end for end in ends)
         if mask_of(distribution) is not True:
             self._masked.append(name)
@@ -304,16 +321,43 @@ class _NumPyroModel(Model):
         """A batch axis outside every plate would be summed wrongly. NumPyro checks that as it prepares a model."""
         names = ", ".join(map(repr, self._discrete))
         require("funsor", "numpyro", f"summing out the discrete latent sites {names}")
+        from numpyro import handlers
         from numpyro.infer.util import initialize_model
 
+        def mend(site: dict[str, Any]) -> None:
+            if site["type"] == "sample" and site["is_observed"] and "_scan_current_index" not in site["infer"]:
+                site["fn"] = within_support(site["fn"])
+
         def prepare(key: PRNGKeyArray) -> None:
-            initialize_model(key, self._model, model_args=self._args, model_kwargs=self._kwargs, validate_grad=False)
+            initialize_model(
+                key,
+                handlers.substitute(self._model, substitute_fn=mend),
+                model_args=self._args,
+                model_kwargs=self._kwargs,
+                validate_grad=False,
+            )
 
         try:
             with warnings.catch_warnings(action="ignore", category=FutureWarning):
                 jax.eval_shape(prepare, jax.random.key(0))
         except (ValueError, TypeError, RuntimeError) as error:
             raise ValueError(f"the discrete latent sites {names} cannot be summed out: {error}") from error
+
+
+def _from_prior(site: dict[str, Any]) -> Any:
+    """NumPyro's `init_to_sample` would force the draw into the support that the site states."""
+    from numpyro.infer import init_to_uniform
+
+    if site["type"] != "sample" or site["is_observed"] or site["value"] is not None or site["fn"].support.is_discrete:
+        return None
+    try:
+        return site["fn"](**site["kwargs"])
+    except NotImplementedError:
+        return init_to_uniform(site)
+
+
+def _support(distribution: Any) -> Any:
+    return within_support(distribution).support
 
 
 def _sum_to(values: Array, rank: int) -> Array:

@@ -12,10 +12,8 @@ from jaxtyping import Array, Float
 from .._base.arrays import AnyArray, namespace
 from .tracing import known
 
-_WRAPPERS = ("MaskedDistribution", "ExpandedDistribution", "Independent")
 
-
-def _elementwise(support: Any) -> Any:
+def elementwise(support: Any) -> Any:
     from numpyro.distributions import constraints
 
     while isinstance(support, constraints.independent):
@@ -27,36 +25,50 @@ def transform_to(support: Any) -> Any:
     """From unconstrained values, with a Jacobian for each entry where the support allows."""
     from numpyro.distributions import biject_to
 
-    return biject_to(_elementwise(support))
+    return biject_to(elementwise(support))
 
 
 def support_ends(support: Any, shape: tuple[int, ...]) -> tuple[Float[AnyArray, "*shape"], Float[AnyArray, "*shape"]]:
     """Infinite where there is none. NumPy's, unless they are traced."""
+    from numpyro.distributions import constraints
 
     def spread(end: Any, missing: float) -> Float[AnyArray, "*shape"]:
         end = known(missing if end is None else end)
         return namespace(end).broadcast_to(end.astype(float), shape)
 
-    support = _elementwise(support)
-    if type(support).__name__ == "_Simplex":
+    support = elementwise(support)
+    if isinstance(support, type(constraints.simplex)):
         return spread(0, -math.inf), spread(1, math.inf)
     lower = spread(getattr(support, "lower_bound", None), -math.inf)
     upper = spread(getattr(support, "upper_bound", None), math.inf)
     return lower, upper
 
 
+def is_wrapper(distribution: Any) -> bool:
+    """Whether it only masks, expands or regroups another."""
+    from numpyro.distributions import ExpandedDistribution, Independent, MaskedDistribution
+
+    return isinstance(distribution, ExpandedDistribution | Independent | MaskedDistribution)
+
+
 def innermost(distribution: Any) -> Any:
-    wrapped = type(distribution).__name__ in _WRAPPERS
-    return innermost(distribution.base_dist) if wrapped else distribution
+    return innermost(distribution.base_dist) if is_wrapper(distribution) else distribution
+
+
+def is_flat_line(distribution: Any) -> bool:
+    """As `CircularReparam` leaves an angle."""
+    from numpyro.distributions import ImproperUniform, constraints
+
+    inner = innermost(distribution)
+    return isinstance(inner, ImproperUniform) and elementwise(inner.support) is constraints.real
 
 
 def mask_of(distribution: Any) -> Any:
     """Which entries of a value count, or True if there is no mask."""
-    kind = type(distribution).__name__
-    if kind not in _WRAPPERS:
+    if not is_wrapper(distribution):
         return True
     inner = mask_of(distribution.base_dist)
-    if kind != "MaskedDistribution":
+    if not hasattr(distribution, "_mask"):
         return inner
     return inner & jnp.reshape(distribution._mask, jnp.shape(distribution._mask) + (1,) * distribution.event_dim)
 

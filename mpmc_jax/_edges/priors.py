@@ -4,6 +4,7 @@ Either gives the parameters, and the prior's log density, at coordinates in whic
 """
 
 import abc
+import itertools
 import math
 import numbers
 from collections.abc import Callable, Mapping
@@ -16,15 +17,18 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from .._base.arrays import AnyArray, Vector, namespace
 from .._base.inputs import as_count, is_array_like, is_traced, warn
+from .._base.program import Program
 from .._results.compare import layout_of_draws
 from .._targets.blackbox import Blackbox
 from .._targets.bounds import Bounds
 from .._targets.layout import Layout, leaf_name
-from .distributions import Batched, flat_rows, is_numpyro, read_part
+from .distributions import Batched, flat_rows, has_whole_values, is_numpyro, read_part
 from .tracing import frozen, known, map_rows, refuse_under_trace, requiring_jax
 
 _NEAR_ENDS = (1e-15, 1e-12, 1 - 1e-12, 1 - 1e-15)
 _NEAR_ENDS_IN_FLOAT32 = (1e-15, 1e-12, 1 - 2**-22, 1 - 2**-24)
+_REPEATED = 512  # points at which a transform is called twice, which shows a random choice of even 1%
+_RETRACED = 12
 _SETTLED = 1e-5  # of a parameter's spread. One that moves less than this so near a face of the cube has an end there
 
 
@@ -32,6 +36,7 @@ class Prior(abc.ABC):
     position: PyTree
     limits: dict[str, Any]  # the bounds and periodic of `sample`
     traced: bool  # whether it serves a traced call, or holds tracers. It then computes in JAX alone
+    is_random = False  # whether one point can give different parameters
 
     @abc.abstractmethod
     def one(self, point: PyTree) -> tuple[PyTree, Float[Array, ""]]:
@@ -45,7 +50,8 @@ class Prior(abc.ABC):
     def _on_host(self, points: PyTree) -> tuple[PyTree, Vector]: ...
 
     @abc.abstractmethod
-    def log_prob(self, parameters: PyTree) -> Vector | float: ...
+    def log_prob(self, parameters: PyTree) -> Vector | None:
+        """None if it is not known, and is no part of the target."""
 
     @abc.abstractmethod
     def coordinates_of(self, draws: PyTree) -> PyTree: ...
@@ -70,7 +76,7 @@ def read_prior(prior: Any, dim: Any, periodic: Any, traced: bool = False) -> Pri
     if hasattr(prior, "unit_to_dictionary"):
         if traced:
             refuse_under_trace("prior is nautilus's, which computes on the host", "Use NumPyro's distributions")
-        return _Cube(Blackbox(prior.unit_to_dictionary, vectorized=True), prior.dimensionality(), periodic, traced)
+        return _Cube(Blackbox(_of_nautilus(prior), vectorized=True), prior.dimensionality(), periodic, traced)
     if type(prior).__module__.startswith("bilby."):
         raise TypeError('for bilby\'s priors, call bilby.run_sampler(likelihood, priors, sampler="mpmc")')
     if callable(prior) and not is_numpyro(prior) and not hasattr(prior, "rvs"):
@@ -82,6 +88,17 @@ def read_prior(prior: Any, dim: Any, periodic: Any, traced: bool = False) -> Pri
     if dim is not None and as_count(dim, "dim") != size:
         raise ValueError(f"dim must be None, or the prior's {size} free dimensions; got {dim}")
     return read
+
+
+def _of_nautilus(prior: Any) -> Callable:
+    pairs = zip(prior.keys, prior.dists, strict=True)
+    integers = [key for key, dist in pairs if hasattr(dist, "isf") and has_whole_values(dist)]
+
+    def transform(points: Float[np.ndarray, "n dim"]) -> dict[str, np.ndarray]:
+        parameters = prior.unit_to_dictionary(points)
+        return parameters | {key: parameters[key].astype(np.int64) for key in integers}
+
+    return transform
 
 
 def answers_in_jax(fn: Callable, point: PyTree, *args: Any) -> bool:
@@ -112,6 +129,10 @@ class _Cube(Prior):
             self._require_jax()
         self._compiled = None if traced else self._compile()
         self.traced = traced or (self._compiled is not None and self._compiled.traced)
+        if not traced and self._compiled is None:
+            points = np.random.default_rng(0).random((_REPEATED, dim))
+            first, second = (flat_rows(self._on_host(points)[0]) for _ in range(2))
+            self.is_random = not np.allclose(first, second, rtol=1e-9, atol=0, equal_nan=True)
 
     def _require_jax(self) -> None:
         if self._is_box:
@@ -123,12 +144,15 @@ class _Cube(Prior):
         if self._is_box or not answers_in_jax(self._fn, self.position.copy()):
             return None
         try:
-            return Batched(lambda u: self.one(u)[::-1], self.position)
+            compiled = Batched(lambda u: self.one(u)[::-1], self.position)
         except Exception:  # if it is at fault, it raises again when it is called in earnest
             return None
+        # Tracing would freeze a random choice that is made with NumPy.
+        traces = (Program(self.one, self.position) for _ in range(_RETRACED))
+        return compiled if all(itertools.starmap(Program.equals, itertools.pairwise(traces))) else None
 
     def one(self, point: Float[Array, "dim"]) -> tuple[PyTree, Float[Array, ""]]:
-        if self._is_box:
+        if self._is_box or self.is_random:
             raise TypeError("the transform is a black box")
         return _as_arrays(self._fn(point), jnp), jnp.zeros((), point.dtype)
 
@@ -154,8 +178,8 @@ class _Cube(Prior):
             error.add_note(f"The prior's transform raised this at the point {point.tolist()} of the unit cube")
             raise
 
-    def log_prob(self, parameters: PyTree) -> float:
-        return 0.0
+    def log_prob(self, parameters: PyTree) -> None:
+        return None
 
     def coordinates_of(self, draws: PyTree) -> PyTree:
         valid = is_array_like(draws)
@@ -169,6 +193,9 @@ class _Cube(Prior):
     def ends(self, parameters: PyTree) -> Bounds:
         """Found by going to each face of the cube, from two places. They must agree, and hold every draw."""
         x = flat_rows(frozen(parameters))
+        if self.is_random:
+            endless = np.full(x.shape[1], math.inf)
+            return Bounds(-endless, endless, endless < 0, np.zeros(len(endless)))
         reached = self._near_faces()
         xp = namespace(x, reached)
         moved = reached[0, 0] != reached[0, -1]  # by each coordinate of the cube
@@ -207,11 +234,11 @@ class _Cube(Prior):
 
 
 def _as_arrays(returned: Any, xp: Any) -> PyTree:
-    """A list or tuple of numbers is one array, as nested samplers take it."""
+    """Copies, since a transform may fill one array on every call. A list of numbers is one array."""
     is_sequence = type(returned) in (list, tuple)
     if is_sequence and all(np.ndim(item) == 0 and not isinstance(item, Mapping) for item in returned):
         returned = xp.asarray(returned)
-    parameters = jax.tree.map(xp.asarray, returned, is_leaf=is_array_like)
+    parameters = jax.tree.map(np.array if xp is np else xp.asarray, returned, is_leaf=is_array_like)
     leaves = jax.tree.leaves(parameters)
     if not leaves or any(leaf.dtype.kind not in "fiub" for leaf in leaves):
         raise TypeError(f"the prior's transform must return an array or a pytree of numbers; got {returned!r:.80}")

@@ -2,7 +2,6 @@
 
 import re
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -15,6 +14,17 @@ from .._base.optional import require
 from .._results.records import Labels
 from .._results.result import Result, with_model_of
 from .model import Model, Sites, check_model_options, refuse_point_masses, sample_model
+from .pymc_graphs import (
+    constraints_of,
+    is_restricted,
+    links,
+    on_plain_arrays,
+    plain,
+    present_data,
+    to_jax,
+    unreached_draws,
+    wraps,
+)
 from .tracing import map_rows, refuse_under_trace
 
 
@@ -63,7 +73,6 @@ def _import_backend() -> bool:
 class _PyMCModel(Model):
     def __init__(self, model: Any):
         import pytensor
-        from pymc.logprob.transforms import CircularTransform
 
         discrete = [model.values_to_rvs[value].name for value in model.discrete_value_vars]
         if discrete:
@@ -79,19 +88,23 @@ class _PyMCModel(Model):
         self.dtype = np.dtype(pytensor.config.floatX)
         self._names = [model.rvs_to_values[rv].name for rv in model.free_RVs]
         self._transforms = [model.rvs_to_transforms[rv] for rv in model.free_RVs]
-        pairs = zip(self._names, self._transforms, strict=True)
-        self.angles = {name for name, transform in pairs if isinstance(transform, CircularTransform)}
-        self.angle_sites = {rv.name for rv in model.free_RVs if model.rvs_to_values[rv].name in self.angles}
-        shapes = pytensor.function([], [rv.shape for rv in model.free_RVs], mode="FAST_COMPILE")()
+        chains = {rv: links(model.rvs_to_transforms[rv]) for rv in model.free_RVs}
+        self.angles = {model.rvs_to_values[rv].name for rv, chain in chains.items() if chain and wraps(chain[-1])}
+        self.angle_sites = {rv.name for rv, chain in chains.items() if chain and wraps(chain[0])}
+        self.restricted = frozenset(rv.name for rv in model.free_RVs if is_restricted(model, rv))
+        shapes = pytensor.function([], [plain(rv).shape for rv in model.free_RVs], mode="FAST_COMPILE")()
         self.latent_shapes = {rv.name: tuple(shape.tolist()) for rv, shape in zip(model.free_RVs, shapes, strict=True)}
 
         reported = model.free_RVs + model.deterministics
         self._site_names = [variable.name for variable in reported]
-        outputs = [model.logp(), model.logp(jacobian=False), *model.replace_rvs_by_values(reported)]
+        log_density = model.logp()
+        for condition in constraints_of(model):
+            log_density = pytensor.tensor.where(condition, log_density, np.array(-np.inf, self.dtype))
+        outputs = [log_density, model.logp(jacobian=False), *model.replace_rvs_by_values(reported)]
         self._free = list(model.free_RVs)
         self._observed = list(model.observed_RVs)
-        self._data = _present_data([*outputs, *self._free, *self._observed])  # they may be replaced, as for predictions
-        self._function = _to_jax([model.rvs_to_values[rv] for rv in self._free], outputs, self._data)
+        self._data = present_data([*outputs, *self._free, *self._observed])  # they may be replaced, as for predictions
+        self._function = to_jax([model.rvs_to_values[rv] for rv in self._free], outputs, self._data)
         self.labels = _labels_of(model)
         self.ends = {rv.name: _ends_of(model, rv) for rv in self._free}
 
@@ -104,30 +117,38 @@ class _PyMCModel(Model):
             raise ValueError("log_likelihood=True needs a model with an observed variable; got one with none")
         values = [self._model.rvs_to_values[rv] for rv in self._free]
         with jax.enable_x64(self.dtype == np.float64):
-            forward = _to_jax(self._free, self._forward(), self._data)
-            terms = _to_jax(values, self._model.logp(self._observed, sum=False), self._data)
+            forward = to_jax(self._free, self._forward(), self._data)
+            terms = to_jax(values, self._model.logp(self._observed, sum=False), self._data)
             rows = map_rows(lambda sites: terms(*forward(*sites)), [draws[rv.name] for rv in self._free])
         return {rv.name: np.asarray(row) for rv, row in zip(self._observed, rows, strict=True)}
 
-    def draw_prior(self, key: PRNGKeyArray, n: int) -> Sites:
+    def draw_prior(self, key: PRNGKeyArray, n: int) -> tuple[Sites, Sites]:
+        from pytensor.graph import ancestors
+
         # An ordered variable is drawn unsorted, and so its transform warns of NaNs.
         with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-            draw = self._prior_function(self._model.free_RVs)
+            proper = list(self._model.free_RVs)
+            draw = self._prior_function(proper)
             if draw is None:
-                proper: list = []
+                proper = []
                 for rv in self._model.free_RVs:
                     if self._prior_function([*proper, rv]) is not None:
                         proper.append(rv)
                 draw = self._prior_function(proper, required=True)
             seeds = np.asarray(jax.random.bits(key, (n,), np.uint32)).tolist()
             points = [draw(seed) for seed in seeds]
-        return {name: np.stack([list(point.values())[i] for point in points]) for i, name in enumerate(self._names)}
+            improper = set(self._model.free_RVs) - set(proper)
+            unreached = unreached_draws(self._model, [rv for rv in proper if improper.isdisjoint(ancestors([rv]))])
+        columns = zip(*(point.values() for point in points), strict=True)
+        return dict(zip(self._names, map(np.stack, columns), strict=True)), unreached
 
     def unconstrain(self, draws: Sites) -> Sites:
         import pytensor
 
         rvs = self._free
-        one = pytensor.function(rvs, self._forward(), mode="FAST_COMPILE", on_unused_input="ignore")
+        one = pytensor.function(
+            *on_plain_arrays(rvs, self._forward(), {}), mode="FAST_COMPILE", on_unused_input="ignore"
+        )
         positions = [one(*row) for row in zip(*(draws[rv.name] for rv in rvs), strict=True)]
         return dict(zip(self._names, map(np.stack, zip(*positions, strict=True)), strict=True))
 
@@ -193,7 +214,7 @@ def _labels_of(model: Any) -> Labels:
     with warnings.catch_warnings(action="ignore", category=UserWarning):  # of data that are computed
         observed = {name: np.array(values) for name, values in find_observations(model).items()}
     dims = {name: tuple(axes) for name, axes in model.named_vars_to_dims.items()}
-    return Labels(dims, coords, observed)
+    return Labels(dims, coords, observed, tuple(variable.name for variable in model.deterministics))
 
 
 def _ends_of(model: Any, rv: Any) -> tuple:
@@ -213,31 +234,3 @@ def _constant(variable: Any) -> np.ndarray | None:
         return variable
     fixed = all(isinstance(source, Constant) for source in graph_inputs([variable]))
     return variable.eval(mode="FAST_COMPILE") if fixed else None
-
-
-def _present_data(outputs: list) -> dict:
-    """A constant for each shared array."""
-    import pytensor
-    from pytensor.graph import graph_inputs
-    from pytensor.tensor.random.type import RandomType
-
-    shared = [variable for variable in graph_inputs(outputs) if isinstance(variable, pytensor.compile.SharedVariable)]
-    return {one: one.type.make_constant(one.get_value()) for one in shared if not isinstance(one.type, RandomType)}
-
-
-def _to_jax(inputs: list, outputs: list, data: dict) -> Callable:
-    import pytensor
-    from pytensor.graph import FunctionGraph, clone_replace, graph_inputs
-    from pytensor.link.jax.dispatch import jax_funcify
-    from pytensor.tensor.random.type import RandomType
-
-    if any(isinstance(source.type, RandomType) for source in graph_inputs(outputs, inputs)):
-        raise ValueError("model must have a fixed log density; got one that draws random numbers, as a Minibatch does")
-    fresh = {variable: variable.type(variable.name) for variable in inputs if variable.owner}
-    outputs = clone_replace(outputs, data | fresh)
-    graph = FunctionGraph([fresh.get(variable, variable) for variable in inputs], outputs, clone=True)
-    # An invalid parameter must give zero density, where PyTensor's JAX backend would skip the check.
-    pytensor.compile.mode.JAX.including("local_check_parameter_to_ninf_switch").optimizer.rewrite(graph)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Skipping .* Op")  # assertions on shapes
-        return jax_funcify(graph)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .._base.arrays import AnyArray
+from .._base.compiled import compiled
 from .._base.inputs import NOT_TRACEABLE, is_traced
 from .._base.program import Program
 
@@ -33,7 +34,7 @@ def map_rows(fn: Callable[[PyTree], PyTree], rows: PyTree, differentiable: bool 
     return map_program(program, rows) if differentiable else map_program(frozen(program), frozen(rows))
 
 
-@jax.jit
+@compiled
 def map_program(program: Program, rows: PyTree) -> PyTree:
     return jax.vmap(program)(rows)
 

@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from .._base.devices import at_once, gathered, on_mesh
+from .._base.compiled import compiled
+from .._base.devices import at_once, gathered, on_mesh, own_transfers
 from .._base.inputs import as_flag, as_key
 from .._base.memory import require_memory
 from .._base.modules import replace
@@ -17,6 +17,7 @@ from .._base.tiles import Part, Swept
 from .._mixtures.base import Mixture
 from .._results.records import State, StepInfo, describe
 from .._targets.density import Density, check_target
+from .._targets.derivatives import Differentiable
 from .._targets.space import Space
 from .cores import in_parts, threads_for, work_of_draw
 from .settings import Settings
@@ -52,11 +53,13 @@ class MPMC:
         self._keep_samples = as_flag(keep_samples, "keep_samples")
         self._settings = Settings(num_samples, **options)
 
+    @own_transfers
     def init(self, mixture: Mixture, rng_key: Any = None) -> State:
         """The state before any step. BlackJAX's loops pass `rng_key`; it is not used."""
         self._space(mixture)
         return State(mixture, jnp.zeros((), jnp.int32))
 
+    @own_transfers
     def step(self, key: Any, state: State) -> tuple[State, StepInfo]:
         """Draw, weigh and update once."""
         if not isinstance(state, State):
@@ -85,10 +88,10 @@ class MPMC:
 def _draw(
     key: PRNGKeyArray, state: State, density: Density, settings: Settings, keep: bool, part: Part | None
 ) -> Swept:
-    return draw_step(key, settings.proposal(state.mixture, state.step), density, settings, keep, part)
+    return draw_step(key, settings.proposal(state.mixture, state.step), Differentiable(density), settings, keep, part)
 
 
-@eqx.filter_jit
+@compiled
 def _step(
     key: PRNGKeyArray, state: State, density: Density, settings: Settings, keep: bool, swept: Swept | None = None
 ) -> tuple[State, StepInfo]:

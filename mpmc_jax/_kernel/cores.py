@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from .._base.compiled import compiled
 from .._base.devices import at_once, num_cores
 from .._base.memory import available_bytes
 from .._base.threads import Staged, Threads, runs_on_the_cpu
@@ -111,7 +112,7 @@ def _draw_final(loop: Loop, carry: Carry, part: Part | None = None) -> Swept:
     return loop.draw_final(carry, loop.keys()[-1], part)
 
 
-@eqx.filter_jit
+@compiled
 def _conclude(loop: Loop, carry: Carry, history: Any, recycled: Any, final: Swept | None) -> Result:
     if final is None:
         final = _draw_final(loop, carry)

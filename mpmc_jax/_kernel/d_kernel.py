@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from .._base.arrays import constant, rounded
-from .._base.devices import on_mesh
+from .._base.compiled import compiled
+from .._base.devices import on_mesh, own_transfers
 from .._base.inputs import as_count, as_key, count_dtype
 from .._base.memory import require_memory
 from .._base.modules import replace
@@ -21,6 +22,7 @@ from .._proposals.mixture import MixtureProposal
 from .._results.records import Source, StepInfo, describe
 from .._results.result import Result
 from .._targets.density import Density
+from .._targets.derivatives import moving_with
 from .._targets.faults import Faults
 from .._targets.layout import Layout
 from .._targets.space import Space
@@ -32,6 +34,7 @@ from .round import Batch, Draws, draw_and_weigh
 from .settings import as_draw_count
 
 
+@own_transfers
 def d_kernel_pmc(
     key: Any,
     logdensity_fn: Callable,
@@ -70,7 +73,7 @@ def d_kernel_pmc(
     return on_mesh(_execute, None, as_key(key), density, initial, kernels, n, steps)
 
 
-@eqx.filter_jit
+@compiled
 def _execute(key: PRNGKeyArray, density: Density, initial: Mixture, kernels: Mixture, n: int, steps: int) -> Result:
     dtype = kernels.alpha.dtype
     initial, kernels = rounded(jax.tree.map(constant, (initial, kernels)), dtype)
@@ -95,8 +98,10 @@ def _execute(key: PRNGKeyArray, density: Density, initial: Mixture, kernels: Mix
     first = Batch.of(draw_and_weigh(keys[0], MixtureProposal(initial), density.frozen(), n), n)
     (final, faults, _), infos = jax.lax.scan(advance, (first.draws, first.faults, kernels.alpha), keys[1:])
     adapted, history = replace(kernels, alpha=infos.mixture.alpha[-1]), jax.tree.map(lambda leaf: leaf[:-1], infos)
+    fields = final_fields(density, final, history, faults, is_valid(initial) & is_valid(kernels), {})
+    history = replace(history, log_evidence=moving_with(history.log_evidence, fields["log_evidence"]))
     return Result(
-        **final_fields(density, final, faults, is_valid(initial) & is_valid(kernels), {}),
+        **fields,
         mixture=adapted,
         history=replace(history, mixture=eqx.combine(history.mixture, eqx.filter(kernels, eqx.is_array, inverse=True))),
         num_steps=jnp.int32(steps),

@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._base.arrays import constant
+from .._base.compiled import compiled
 from .._base.devices import on_mesh
 from .._base.inputs import as_count, as_key, is_traced
 from .._base.memory import require_bytes
@@ -71,7 +71,7 @@ def laplace(
     return on_mesh(_laplace, None, as_key(key), density, centre, width, *sizes)
 
 
-@eqx.filter_jit
+@compiled
 def _laplace(
     key: PRNGKeyArray,
     density: Density,

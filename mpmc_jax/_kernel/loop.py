@@ -12,7 +12,7 @@ from .._base.arrays import constant
 from .._base.devices import gathered
 from .._base.inputs import count_dtype
 from .._base.modules import replace
-from .._base.noise import split
+from .._base.noise import seed_of, split
 from .._base.tiles import Part, Swept
 from .._mixtures.base import Mixture, is_valid
 from .._mixtures.em import UpdateRule
@@ -20,10 +20,12 @@ from .._proposals.base import pooled_log_prob
 from .._proposals.mixture import MixtureProposal
 from .._results.records import Source, StepInfo, describe
 from .._results.result import Result
-from .._targets.density import Density, data_blur, with_derivatives
+from .._targets.density import Density, is_coarse
+from .._targets.derivatives import Differentiable, moving_with, with_derivatives, with_slopes_of
 from .._targets.faults import Faults
-from .._weights.status import MAX_DATA_BLUR, MAX_ROUNDING, Status, StopReason
-from .._weights.verdict import diagnose, grows_at_edge
+from .._weights.status import MAX_ROUNDING, Status, StopReason
+from .._weights.tally import Tally
+from .._weights.verdict import diagnose, saw_more_mass
 from .plan import Plan
 from .round import Batch, Draws, draw_and_weigh
 from .step import draw_step, update_step
@@ -93,17 +95,15 @@ class Loop(NamedTuple):
     def conclude(self, carry: Carry, history: StepInfo, recycled: Any, swept: Swept) -> Result:
         (_, start, plan), settings, proposal = self, self.plan.settings, self.proposal(carry)
         final, adapted = Batch.of(swept, plan.num_final_samples), proposal.mixture
-        draws, source = final.draws, Source.of(proposal, plan.density.space, settings.quasi)
+        seeds = jax.vmap(seed_of)(self.keys())
+        draws, source = final.draws, Source.of(proposal, plan.density.space, seeds[-1], settings.quasi)
         if plan.recycle:
-            draws, source = _recycle(recycled, draws, source, plan)
+            draws, source = _recycle(recycled, draws, replace(source, seeds=seeds), plan)
         draws = gathered(draws._replace(labels=None), settings.mesh)
-        findings = {
-            Status.COARSE_PRECISION: adapted._rounding() > MAX_ROUNDING,
-            Status.HEAVY_TAILS: grows_at_edge(draws.log_weights, draws.log_target - draws.log_weights),
-        }
+        findings = {Status.COARSE_PRECISION: adapted._rounding() > MAX_ROUNDING}
         valid = is_valid(start) & (True if settings.defensive is None else is_valid(settings.defensive))
         result = Result(
-            **final_fields(plan.density, draws, carry.faults + final.faults, valid, findings, settings.quasi),
+            **final_fields(plan.density, draws, history, carry.faults + final.faults, valid, findings, settings.quasi),
             mixture=adapted,
             history=replace(history, mixture=eqx.combine(history.mixture, start)),
             num_steps=carry.steps,
@@ -135,19 +135,42 @@ def execute(key: PRNGKeyArray, mixture: Mixture, plan: Plan) -> Result:
 
     keys = loop.keys()
     carry, (history, recycled) = jax.lax.scan(body, Carry.of(mixture), keys[:-1])
+    if plan.num_steps:
+        inputs = loop, history.mixture, carry.steps
+        history = replace(history, log_evidence=with_slopes_of(_drawn_again, inputs, history.log_evidence))
     return loop.conclude(carry, history, recycled, loop.draw_final(carry, keys[-1]))
 
 
+def _drawn_again(inputs: tuple[Loop, Mixture, Int[Array, ""]]) -> Float[Array, "T"]:
+    """Each step's log Z, from the same draws. Only a derivative calls this, and it keeps none of them."""
+    loop, mixtures, steps = inputs
+    plan, settings = loop.plan, loop.plan.settings
+    last = steps if plan.recycle else steps - 1  # that had a mixture of its own
+
+    @jax.checkpoint
+    def log_evidence(step: Array, mixture: Mixture) -> Array:
+        key = loop.keys()[step if plan.recycle else jnp.minimum(step, last)]
+        proposal = settings.proposal(eqx.combine(mixture, loop.start), jnp.minimum(step, last))
+        how: dict[str, Any] = {"quasi": settings.quasi, "mesh": settings.mesh, "keep": False}
+        swept = draw_and_weigh(key, proposal, Differentiable(plan.density), settings.num_samples, **how)
+        return Batch.of(swept, settings.num_samples).weights.log_evidence(settings.num_samples)
+
+    return jax.lax.map(lambda row: log_evidence(*row), (jnp.arange(plan.num_steps, dtype=np.int32), mixtures))
+
+
 def final_fields(
-    density: Density, draws: Draws, faults: Faults, valid: Array, findings: dict, quasi: bool = False
+    density: Density, draws: Draws, history: StepInfo, faults: Faults, valid: Array, findings: dict, quasi: bool = False
 ) -> dict[str, Any]:
     """The fields of a Result that follow from its draws. They have no weight unless the mixtures were `valid`."""
     log_weights = with_derivatives(density, draws.u, jnp.where(valid, draws.log_weights, -jnp.inf))[0]
     findings = findings | {Status.INVALID_MIXTURE: ~valid, Status.INFINITE_DENSITY: faults.counts[1] > 0}
-    blurred = data_blur(density, draws.u, draws.log_target, log_weights) > MAX_DATA_BLUR
+    blurred = is_coarse(density, draws.u, draws.log_target, log_weights)
     findings[Status.COARSE_PRECISION] = findings.get(Status.COARSE_PRECISION, False) | blurred
-    fields = diagnose(log_weights, draws.log_target, findings, quasi)
-    return fields | {"samples": density.space.layout.unflatten(draws.u), "aux": None, "_faults": faults}
+    tally, n = Tally.of(constant(log_weights)), len(log_weights)
+    findings[Status.BATCHES_DISAGREE] = saw_more_mass(history, tally.log_evidence(n), tally.log_evidence_se(n))
+    log_q = draws.log_target - draws.log_weights
+    fields = diagnose(log_weights, moving_with(draws.log_target, log_weights), findings, quasi, log_q=log_q)
+    return fields | {"samples": density.space.layout.unflatten(draws.u), "aux": None, "_faults": faults, "_call": "run"}
 
 
 def _is_calm(info: StepInfo, previous: StepInfo, tolerance: float | None) -> Bool[Array, ""]:

@@ -12,7 +12,8 @@ from jax.sharding import AxisType, Mesh, NamedSharding
 from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
 from .._base.arrays import map_arrays
-from .._base.devices import automatic_mesh, by_platform, gathered, localised, on_mesh, over_devices
+from .._base.compiled import compiled
+from .._base.devices import automatic_mesh, by_platform, gathered, localised, on_mesh, over_devices, own_transfers
 from .._base.inputs import as_keys
 from .._base.threads import Staged, Threads
 from .._base.tiles import pad_rows, split_evenly
@@ -25,6 +26,7 @@ from .plan import Plan, make_plan
 _ACCELERATOR_BYTES = 2**29  # of the widest array, over all the replicates that run at once
 
 
+@own_transfers
 def replicate(
     keys: Any,
     logdensity_fn: Callable,
@@ -109,7 +111,7 @@ def _default_mesh(*inputs: PyTree) -> Any:
     return automatic_mesh(Mesh(np.array(jax.local_devices()), ("replicates",)))
 
 
-@eqx.filter_jit
+@compiled
 def _replicate(keys: PRNGKeyArray, mixture: Mixture, plan: Plan, mesh: Mesh | None) -> Result:
     count = len(keys)
     stacked = mixture.alpha.ndim == 2

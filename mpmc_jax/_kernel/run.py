@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 from jax.sharding import Mesh
 
-from .._base.devices import on_mesh
+from .._base.compiled import compiled
+from .._base.devices import on_mesh, own_transfers
 from .._base.inputs import as_key
 from .._mixtures.base import Mixture
 from .._results.result import Result
@@ -14,9 +14,10 @@ from .cores import execute_in_threads, threads_for
 from .loop import execute
 from .plan import make_plan
 
-_execute = eqx.filter_jit(execute)
+_execute = compiled(execute)
 
 
+@own_transfers
 def run(
     key: Any,
     logdensity_fn: Callable,

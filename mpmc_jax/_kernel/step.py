@@ -13,6 +13,7 @@ from .._mixtures.em import Weighted, component_sums, maximise, memberships, refi
 from .._proposals.mixture import Components, MixtureProposal
 from .._targets.density import Density
 from .._targets.space import Space
+from .._targets.target import Target
 from .._weights.estimates import estimate, normalised, tempering_exponent
 from .._weights.tally import relative_weights
 from .round import Batch, draw_and_weigh
@@ -22,7 +23,7 @@ from .settings import Settings
 def draw_step(
     key: PRNGKeyArray,
     proposal: MixtureProposal,
-    density: Density,
+    density: Target,
     settings: Settings,
     keep: bool,
     part: Part | None = None,

@@ -10,6 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from .._base.capacity import take_rows
+from .._base.compiled import jitted
 from .._base.devices import at_once, gathered, num_cores, original_errors, over_devices
 from .._base.noise import Seed
 from .._base.threads import Staged, Threads
@@ -73,7 +74,7 @@ def _tile_size(partition: Partition) -> int:
     return 2 ** int(math.log2(np.clip(_ACCELERATOR_NUMBERS / probes / len(partition.slots), 32, 1024)))
 
 
-@functools.partial(jax.jit, static_argnums=5)
+@functools.partial(jitted, static_argnums=(5,))
 def _complete(
     density: Density,
     gaussian: LatentGaussian,

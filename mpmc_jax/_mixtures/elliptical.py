@@ -21,6 +21,7 @@ from .parameters import cholesky_of, elliptical_parameters
 from .products import colour, squared_length, whiten, whitened_moments
 
 NU_RANGE = (0.1, 1000.0)
+_OVERFLOW_COST = 10  # so that a thousandth of the mass counts as coarse rounding
 
 
 class Moments(NamedTuple):
@@ -125,7 +126,7 @@ class _Elliptical(Mixture):
 
     def _colour(self, z: Float[Array, "n p"], labels: Int[Array, "n"]) -> Float[Array, "n p"]:
         # A very heavy tail can overflow. The clip also stops XLA from folding the transpose into a slower product.
-        largest = np.finfo(z.dtype).max ** 0.6
+        largest = np.finfo(z.dtype).max / 4
         return namespace(self.mu, z).clip(colour(self.mu, self.chol, z, labels), -largest, largest).T
 
 
@@ -218,6 +219,11 @@ class StudentTMixture(_Elliptical):
 
     def _usable(self) -> Bool[Array, "D"]:
         return super()._usable() & (self.nu > 0)
+
+    def _rounding(self) -> Float[Array, ""]:
+        """With a very small nu, a share of the draws lie so far out that their squared distance overflows."""
+        overflowing = jnp.exp(-self.nu / 2 * math.log(jnp.finfo(self.nu.dtype).max))
+        return super()._rounding() + _OVERFLOW_COST * jnp.sum(jnp.where(self.alpha > 0, self.alpha * overflowing, 0))
 
 
 def _digamma_gap(a: Array) -> Array:

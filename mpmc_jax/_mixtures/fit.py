@@ -54,7 +54,7 @@ def fit_mixture(
     (x,) = as_floats(dtype, samples=samples)
     if x.ndim not in (2, 3) or x.size == 0:
         raise ValueError(f"samples must have shape (n, p) or (chains, n, p), with no empty axis; got {x.shape}")
-    log_w: Any = np.zeros(x.shape[:-1], dtype) if log_weights is None else as_array(log_weights, "log_weights")
+    log_w: Any = np.zeros(x.shape[:-1], dtype) if log_weights is None else _as_log_weights(log_weights)
     if log_w.shape != x.shape[:-1]:
         raise ValueError(f"log_weights must have shape {x.shape[:-1]}, one for each sample; got {log_w.shape}")
     if not is_traced(log_w) and np.isposinf(log_w).any():
@@ -67,6 +67,15 @@ def fit_mixture(
             raise ValueError(f"nu must be positive, or None for a Gaussian mixture; got {nu}")
     tails = None if nu is None else as_floats(dtype, nu=nu)[0]
     return _fit(as_key(key), x, log_w, as_count(max_components, "max_components"), tails)
+
+
+def _as_log_weights(log_weights: Any) -> Array:
+    """Their offset is taken off before JAX can round them to float32."""
+    converted = as_array(log_weights, "log_weights")
+    if is_traced(converted) or (isinstance(log_weights, jax.Array) and log_weights.dtype == converted.dtype):
+        return converted
+    exact = np.asarray(log_weights, float)
+    return as_array(exact - exact.max(where=np.isfinite(exact), initial=np.finfo(float).min), "log_weights")
 
 
 class _Data(NamedTuple):

@@ -94,4 +94,5 @@ def _degrees_of_freedom(nu: Array, size: int) -> Array:
     if not is_traced(nu) and not (np.isfinite(nu) & (np.asarray(nu) > 0)).all():
         raise ValueError(f"nu must be positive and finite; got {np.asarray(nu)}")
     with jax.ensure_compile_time_eval():
+        nu = jnp.minimum(nu, float(jnp.finfo(nu.dtype).eps) ** -2)  # Gaussian to the last digit, and 1 / nu is in range
         return nu if nu.ndim else jnp.full(size, nu)

@@ -123,6 +123,7 @@ def split(
     xp = namespace(mixture.alpha)
     axes = matmul(mixture.chol, directions[:, :, None])
     narrower = triangular(mixture.chol - (1 - _SPLIT_WIDTH) * axes * directions[:, None])
+    chosen = chosen & replace(mixture, chol=narrower)._usable()  # rounding can leave a long, thin one no width
     chol = xp.where(chosen[:, None, None], narrower, mixture.chol)
     offsets = xp.where(chosen[:, None], _SPLIT_OFFSET * axes[:, :, 0], 0)
     moved_alpha = xp.where(chosen, mixture.alpha / 2, 0)

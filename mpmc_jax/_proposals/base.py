@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 from jaxtyping import Float, PyTree
 
 from .._base.arrays import AnyArray, Count, Mask, Points, Scalar, Vector, map_arrays, namespace
+from .._base.compiled import compiled
 from .._base.inputs import as_count, as_key
 from .._base.modules import Module
 from .._base.noise import Noise, Seed, seed_of
@@ -87,8 +88,11 @@ class Proposal(Module):
         return u
 
     def estimate_marginal(self, target: Target, points: Points, noise: Noise, wanted: Mask) -> tuple[Vector, Count]:
-        """The log of an unbiased estimate of the target's marginal at each point, and the evaluations that it took."""
-        return target.values(points, wanted), wanted.sum(dtype=np.int32)
+        """The log of an unbiased estimate of the target's marginal at each point, and the evaluations that it took.
+
+        It is NaN where the arithmetic failed.
+        """
+        return target.values(points, wanted, keep_failures=True), wanted.sum(dtype=np.int32)
 
     def price(self, target: Target) -> Price:
         return Price()
@@ -161,7 +165,7 @@ class Tractable(Proposal):
         return self.refit(draws, rule)
 
 
-@eqx.filter_jit
+@compiled
 def _draw(proposal: Proposal, seed: Seed, n: int, target: Target | None) -> tuple[Points, Vector]:
     prepared = proposal.prepared()
 

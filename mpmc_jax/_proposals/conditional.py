@@ -105,7 +105,7 @@ class Completing(Proposal):
     def estimate_marginal(self, target: Target, points: Points, noise: Noise, wanted: Mask) -> tuple[Vector, Count]:
         completed = self.complete(target, points, fold_in(noise._key, 0), WEIGHED, noise._index, wanted)
         estimates = completed.log_target - completed.log_q
-        return np.where(wanted & np.isfinite(estimates), estimates, -np.inf), evaluations_of(completed, target)
+        return np.where(wanted & np.isfinite(estimates), estimates, np.nan), evaluations_of(completed, target)
 
     def price(self, target: Target) -> Price:
         effects = self.conditional.effects

@@ -1,7 +1,6 @@
 """Separate runs on one target as one result, weighted against the average of their proposals."""
 
 import functools
-import math
 import operator
 from collections.abc import Sequence
 from typing import Any
@@ -12,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .._base.arrays import map_arrays
+from .._base.arrays import AnyArray, constant, map_arrays, matmul
 from .._base.inputs import is_traced
 from .._base.memory import require_bytes
 from .._base.modules import replace
@@ -20,16 +19,17 @@ from .._base.quasi import by_scramble
 from .._mixtures.bernoulli import check_same_measure
 from .._targets.space import Space
 from .._weights.counts import as_divisor, real_rows
-from .._weights.status import Status, StopReason
+from .._weights.status import CLIFF, Status, StopReason
 from .._weights.tally import relative_weights
-from .._weights.verdict import diagnose, grows_at_edge
-from .records import Source
+from .._weights.verdict import diagnose
+from .records import PriorPart, Searched, Source
+from .regions import check_independent, check_same_coordinates, covered, shared_randomness
 from .result import Result, in_own_precision, replicate_at
 
 # More draws can mend these, and the pooled weights show whether they did. Every other finding is inherited.
 _JUDGED_AFRESH = (Status.OK, Status.INVALID_MIXTURE, Status.ZERO_DENSITY, Status.HEAVY_TAILS, Status.LOW_ESS)
 _MAX_DISAGREEMENT = 5  # standard errors
-_COMPARED_DRAWS = 256
+_REACH = 3.0  # sds, beyond which a coordinate counts as no further out
 
 _log_prob: Any = eqx.filter_jit(Source.log_prob)
 _replicate_at: Any = eqx.filter_jit(replicate_at)
@@ -41,13 +41,16 @@ def combine(results: Result | Sequence[Result]) -> Result:
     Every draw is weighted against the average of all the proposals, as `recycle=True` does within a run, so runs that
     found different modes add up. The runs may differ in family, size and bounds. The target is not evaluated again.
 
+    Jobs may split the prior, by `bounds` or by returning −inf beyond some value of a coordinate. Each place then counts
+    once, from the runs whose regions hold it.
+
     The proposal's density is not known for a wide model, or for the sites of a NumPyro or PyMC model. With such a run,
-    each keeps its own weights and counts in proportion to its ESS, so their evidences must agree.
+    each keeps its own weights, and where regions overlap they count in proportion to their ESS.
 
     The diagnostics are fresh. A run whose mixture was invalid gets no weight; a fault of the target, or mass that a
-    check found missing, stays in `status`. Runs whose log densities disagree where they overlap give
-    BATCHES_DISAGREE. `mixture`, `history`, `num_steps` and `num_dropped` describe the first run. The real draws come
-    first, in the order of the runs, and any padding after them.
+    check found missing, stays in `status`. Runs that disagree where they overlap give BATCHES_DISAGREE, and are refused
+    if they used the same random numbers there. `mixture`, `history`, `num_steps` and `num_dropped` describe the first
+    run. The real draws come first, in the order of the runs, and any padding after them.
     """
     pooled = _combine(results)
     first = results if isinstance(results, Result) else results[0]
@@ -66,14 +69,19 @@ def _combine(results: Any) -> Result:
     needed = len(runs) * total * runs[0].log_weights.dtype.itemsize
     require_bytes(needed, f"weighing {total:,} draws against {len(runs):,} runs", "Combine fewer runs or fewer draws")
     x, order = _flat_samples(runs)
-    if not is_traced((runs, x)):
-        _check_same_coordinates(runs)
-        _check_distinct(runs, np.asarray(x))
-    if any(source.pathwise or type(source.space) is not Space for run in runs for source in run._sources):
-        return _pool(runs, order, None)
-    # One call for each source, so that runs of one shape share a compiled program.
-    log_probs = [[_log_prob(source, x) for source in run._sources] for run in runs]
-    return _pool(runs, order, log_probs)
+    is_known = not is_traced((runs, x))
+    shared = np.zeros((len(runs), len(runs)), bool)
+    if is_known:
+        check_same_coordinates(runs)
+        shared = shared_randomness(runs, np.asarray(x))
+    log_probs = None
+    if not any(source.pathwise or type(source.space) is not Space for run in runs for source in run._sources):
+        # One call for each source, so that runs of one shape share a compiled program.
+        log_probs = [[_log_prob(source, x) for source in run._sources] for run in runs]
+    pooled, overlaps = _pool(runs, x, order, log_probs, shared)
+    if is_known:
+        check_independent(shared, np.asarray(overlaps))
+    return pooled
 
 
 def _as_runs(results: Any) -> list[Result]:
@@ -111,41 +119,6 @@ def _one_draw(tree: PyTree) -> tuple:
     return structure, [f"{leaf.dtype}{list(leaf.shape[1:])}" for leaf in leaves]
 
 
-def _check_same_coordinates(runs: list[Result]) -> None:
-    """Draws from two windows on one circle would count it twice, and a fixed coordinate has no density."""
-
-    def form(run: Result) -> str:
-        space = jax.device_get(run._sources[0].space)
-        values = [] if space.free is None else space.fixed.tolist()
-        fixed = {i: value for i, value in enumerate(values) if i not in space.free}
-        return f"periodic {space.circles()} and fixed {fixed}"
-
-    for i, run in enumerate(runs):
-        if form(run) != form(runs[0]):
-            raise ValueError(
-                f"results must have the same periodic windows and fixed coordinates; got {form(runs[0])} in the first, "
-                f"and {form(run)} in number {i}"
-            )
-
-
-def _check_distinct(runs: list[Result], x: Float[np.ndarray, "N p"]) -> None:
-    """The same run twice would double the ESS and add nothing. It may also lie within a result of `combine`."""
-    counts = [int(run.num_draws) for run in runs]
-    ends = np.cumsum(counts)
-    rows = [part.tobytes() for part in np.split(x[: ends[-1]], ends[:-1])]
-    for i, run in enumerate(runs):
-        sizes = counts[i] * np.array([float(source.shares.sum()) for source in run._sources])
-        source_ends = ends[i] - counts[i] + np.cumsum(sizes)
-        for size, end in zip(sizes, source_ends, strict=True):
-            start = round(end - 0.75 * size)
-            length = min(_COMPARED_DRAWS, math.ceil(size / 2))
-            stretch = x[start : start + length].tobytes()
-            twins = [j for j, other in enumerate(rows) if j != i and stretch and stretch in other]
-            if twins and run.ess > 0:
-                pair = " and ".join(map(str, sorted([i, twins[0]])))
-                raise ValueError(f"results must be independent; got the same draws in {pair}. Use different keys")
-
-
 @eqx.filter_jit
 def _flat_samples(runs: list[Result]) -> tuple[Float[Array, "N p"], Int[Array, "N"]]:
     """All the rows with the real draws first, and the order that puts them so."""
@@ -156,7 +129,15 @@ def _flat_samples(runs: list[Result]) -> tuple[Float[Array, "N p"], Int[Array, "
 
 
 @eqx.filter_jit
-def _pool(runs: list[Result], order: Int[Array, "N"], log_probs: list[list[Array]] | None) -> Result:
+def _pool(
+    runs: list[Result],
+    x: Float[Array, "N p"],
+    order: Int[Array, "N"],
+    log_probs: list[list[Array]] | None,
+    shared: Bool[AnyArray, "R R"],
+) -> tuple[Result, Float[Array, "R R"]]:
+    """Also the share of each run's weight for which each other run is responsible."""
+
     def joined(field: str) -> PyTree:
         return jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[order], *(getattr(run, field) for run in runs))
 
@@ -170,13 +151,16 @@ def _pool(runs: list[Result], order: Int[Array, "N"], log_probs: list[list[Array
     valid = statuses != Status.INVALID_MIXTURE.value
     # An invalid run's share is not handed on, which makes up exactly for its draws still counting in N.
     shares = jnp.where(valid, sizes.astype(log_density.dtype) / as_divisor(n, log_density.dtype), 0)
+    x = constant(x).astype(log_density.dtype)
+    has_weight = jnp.isfinite(own_log_weights) & (log_density >= log_density.max() - CLIFF)
+    inside = covered(runs, x, owner, has_weight, real_rows(len(x), n) & ~has_weight)
     if log_probs is None:
-        ess = jnp.stack([run.ess for run in runs])
-        own_log_q = jax.lax.stop_gradient(log_density - own_log_weights - jnp.log(ess / ess.sum())[owner])
-        each = jnp.where(owner[None] == jnp.arange(len(runs))[:, None], own_log_q[None], -jnp.inf)
+        log_ess = jnp.log(jnp.stack([run.ess for run in runs]))
+        own_log_q = constant(log_density - own_log_weights) + (jnp.log(shares) - log_ess)[owner]
+        joint = log_ess[:, None] + own_log_q[None]
     else:
-        each = jnp.stack([functools.reduce(jnp.logaddexp, parts) for parts in log_probs])
-    joint = jnp.log(shares)[:, None] + each
+        joint = jnp.log(shares)[:, None] + jnp.stack([functools.reduce(jnp.logaddexp, parts) for parts in log_probs])
+    joint = jnp.where(inside, joint, -jnp.inf)
     log_q = jax.nn.logsumexp(joint, axis=0)
 
     alive = jnp.isfinite(own_log_weights) & jnp.isfinite(log_q)
@@ -187,19 +171,23 @@ def _pool(runs: list[Result], order: Int[Array, "N"], log_probs: list[list[Array
     stops = jnp.stack([run._stop for run in runs])
     findings = _inherited(statuses, stops)
     responsibilities = jnp.where(alive[None], jnp.exp(joint - log_q[None]), 0)
+    masses = jax.ops.segment_sum(weights, owner, len(runs))
+    findings[Status.BATCHES_DISAGREE] |= _disagree(weights, x, owner, responsibilities)
     if log_probs is None:
-        findings[Status.BATCHES_DISAGREE] |= _evidences_differ(runs)
-    else:
-        findings[Status.BATCHES_DISAGREE] |= _disagree(weights, owner, responsibilities)
-        findings[Status.HEAVY_TAILS] = grows_at_edge(log_weights, log_q, n)
-    fields = diagnose(log_weights, log_density, findings, num_draws=n)
+        misses = jax.ops.segment_sum(weights[:, None] * ~inside.T, owner, len(runs)) > 0
+        findings[Status.BATCHES_DISAGREE] |= _evidences_differ(runs, ~misses & ~misses.T)
+    fields = diagnose(log_weights, log_density, findings, num_draws=n, log_q=None if log_probs is None else log_q)
     # A run's bias reaches its own draws, as far as its own proposals set their weights.
     biases = jnp.stack([run._allowance() for run in runs])[owner] * responsibilities[owner, jnp.arange(len(owner))]
     noise = _stratified_error(weights, owner, sizes, fields["log_evidence"], any(run._quasi for run in runs))
+    # Runs on separate regions may share a key. Their errors then add, at worst.
+    errors = jnp.nan_to_num(masses / masses.sum() * jnp.stack([run.log_evidence_se for run in runs]))
+    noise = jnp.sqrt(noise**2 + jnp.where(shared, errors[:, None] * errors[None], 0).sum())
     fields["log_evidence_se"] = jnp.hypot(noise, jnp.sum(weights * biases) / jnp.maximum(weights.sum(), 1))
     # What an invalid mixture drew says nothing about the target.
     faults = [replace(run._faults, counts=jnp.where(valid[i], run._faults.counts, 0)) for i, run in enumerate(runs)]
-    return replace(
+    overlaps = jax.ops.segment_sum(weights[:, None] * responsibilities.T, owner, len(runs)) / masses[:, None]
+    pooled = replace(
         _first_sound(runs, valid),
         samples=joined("samples"),
         aux=joined("aux"),
@@ -212,7 +200,23 @@ def _pool(runs: list[Result], order: Int[Array, "N"], log_probs: list[list[Array
             for run, share in zip(runs, shares, strict=True)
             for source in run._sources
         ),
+        _prior=_joined_prior(runs, order),
+        _searched=_searched_by_all(runs),
     )
+    return pooled, overlaps
+
+
+def _joined_prior(runs: list[Result], order: Int[Array, "N"]) -> PriorPart | None:
+    parts = [run._prior for run in runs]
+    if len({jax.tree.structure(part) for part in parts}) > 1:
+        return None
+    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[order], *parts)
+
+
+def _searched_by_all(runs: list[Result]) -> Searched | None:
+    """The worst of each finding, since the regions may differ."""
+    records = [run._searched for run in runs if run._searched is not None]
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves).max(), *records) if records else None
 
 
 def _inherited(statuses: Array, stops: Array) -> dict[Status, Any]:
@@ -225,19 +229,31 @@ def _inherited(statuses: Array, stops: Array) -> dict[Status, Any]:
     return findings
 
 
-def _disagree(weights: Float[Array, "N"], owner: Array, responsibilities: Float[Array, "R N"]) -> Bool[Array, ""]:
-    """On one target, a run's draws hold the weight that its responsibilities predict, whichever modes it found."""
+def _disagree(
+    weights: Float[Array, "N"], x: Float[Array, "N p"], owner: Array, responsibilities: Float[Array, "R N"]
+) -> Bool[Array, ""]:
+    """On one target, a run's draws hold the weight that its responsibilities predict, whichever modes it found.
+
+    The same goes for that weight times any function, here each coordinate and its distance from the mean.
+    """
+    share = (weights / weights.sum())[:, None]
+    centred = jnp.where(share > 0, x - x[weights.argmax()][None], 0)
+    centred -= jnp.sum(share * centred, 0, keepdims=True)
+    standard = jnp.clip(jnp.nan_to_num(centred / jnp.sum(share * jnp.abs(centred), 0, keepdims=True)), -_REACH, _REACH)
+    terms = weights[:, None] * jnp.concatenate([jnp.ones_like(share), standard, jnp.abs(standard) - 1], 1)
+
     residuals = (owner[None] == jnp.arange(len(responsibilities))[:, None]).astype(weights.dtype) - responsibilities
     # The predicted variance covers an overlap too small to have been drawn from; the observed one covers the reverse.
-    predicted = jnp.sum(weights[None] ** 2 * responsibilities * (1 - responsibilities), 1)
-    variance = jnp.maximum(predicted, jnp.sum((weights[None] * residuals) ** 2, 1))
-    return jnp.any(jnp.abs(jnp.sum(weights[None] * residuals, 1)) > _MAX_DISAGREEMENT * jnp.sqrt(variance + 1e-4))
+    predicted = matmul(responsibilities * (1 - responsibilities), terms**2)
+    variance = jnp.maximum(predicted, matmul(residuals**2, terms**2))
+    return jnp.any(jnp.abs(matmul(residuals, terms)) > _MAX_DISAGREEMENT * jnp.sqrt(variance + 1e-4))
 
 
-def _evidences_differ(runs: list[Result]) -> Bool[Array, ""]:
+def _evidences_differ(runs: list[Result], have_one_region: Bool[Array, "R R"]) -> Bool[Array, ""]:
     values = jnp.stack([run.log_evidence for run in runs])
     errors = jnp.stack([run.log_evidence_se for run in runs])
-    return jnp.any(values[:, None] - values[None] > _MAX_DISAGREEMENT * jnp.hypot(errors[:, None], errors[None]))
+    limits = _MAX_DISAGREEMENT * jnp.hypot(errors[:, None], errors[None])
+    return jnp.any(have_one_region & (values[:, None] - values[None] > limits))
 
 
 def _stratified_error(

@@ -1,23 +1,12 @@
-"""Bayes factors between results, and a result reweighted to another target."""
+"""Bayes factors between results."""
 
-from collections.abc import Callable
-from typing import Any
-
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
-from .._base.arrays import constant
-from .._base.devices import on_mesh
-from .._base.modules import replace
 from .._base.quasi import by_scramble
-from .._targets.density import Density, data_blur, with_derivatives
 from .._targets.layout import Layout
-from .._targets.space import Space
 from .._weights.counts import real_rows
-from .._weights.status import CLIFF, MAX_DATA_BLUR, Status, StopReason
-from .._weights.verdict import diagnose, unseen_tail
 from .result import Result, check_result, in_own_precision, warn_unless_reliable
 
 
@@ -44,65 +33,6 @@ def log_bayes_factor(a: Result, b: Result) -> tuple[Float[Array, "*replicates"],
         paired = jnp.sqrt(jnp.sum(difference**2, -1) + rounding**2)
         error = jnp.where(_share_draws(a, b), jax.lax.stop_gradient(paired), error)
     return estimate, error
-
-
-@in_own_precision
-def reweight(result: Result, logdensity_fn: Callable, args: tuple = (), *, batch_size: int | None = None) -> Result:
-    """The same draws as a result for another target, such as a changed prior or likelihood, with fresh diagnostics.
-
-    It costs one evaluation for each draw. It works when the new posterior lies within the old one; it cannot see mass
-    where nothing was drawn, or outside the old bounds. An unreliable result stays unreliable. `mixture`, `history`
-    and `aux` are carried over unchanged. Pure, like `run`.
-
-    Args:
-        result: one result, or replicates.
-        logdensity_fn: `logdensity_fn(sample, *args)`, the whole new log density, and not the change in it. It takes
-            the place of `result.log_density`, so after a prior transform it is the log likelihood alone.
-        args: data for `logdensity_fn`.
-        batch_size: points evaluated at once. None chooses.
-    """
-    check_result(result)
-    space = Space(layout_of_draws(result.samples, result.log_weights.ndim))
-    density = Density(logdensity_fn, args, space, result.log_weights.dtype, batch_size)
-    # The labels go round the compiled call, which could round their data.
-    changed = on_mesh(_reweight, None, replace(result, _labels=None), density)
-    return replace(changed, _labels=result._labels)
-
-
-@eqx.filter_jit
-def _reweight(result: Result, density: Density) -> Result:
-    if result.status.ndim:
-        return eqx.filter_vmap(lambda one: _reweight(one, density))(result)
-    x = density.space.layout.flatten(result.samples).astype(result.log_weights.dtype)
-    alive = _above_floor(result.log_density) & jnp.isfinite(result.log_weights)
-    n = result.num_draws
-    real = real_rows(len(x), n)
-    x = jnp.where(real[:, None], x, x[:1])  # padding may be NaN, which can hang a density's loops
-    wanted = real & (alive | jnp.isfinite(x).all(1))
-    log_density, _, faults, _ = density.frozen()(x, wanted)
-    change = log_density - jnp.where(alive, result.log_density, 0)
-    log_weights = jnp.where(alive, jax.lax.stop_gradient(result.log_weights + change), -jnp.inf)
-    log_weights = with_derivatives(density, x, log_weights)[0]
-
-    findings: dict[Status, Any] = {code: result.status == code.value for code in Status if code != Status.OK}
-    findings[Status.INFINITE_DENSITY] |= faults.counts[1] > 0
-    # Where the old density was zero, a draw has no weight to scale, and the mixture was never fitted there.
-    findings[Status.MISSED_MASS] |= jnp.any(~alive & _above_floor(log_density)) & alive.any()
-    findings[Status.COARSE_PRECISION] |= data_blur(density, x, log_density, log_weights) > MAX_DATA_BLUR
-    fresh = diagnose(log_weights, log_density, findings, result._quasi, n)
-    # What the old error allowed for still holds. `sample` also allows for the weights' tail, which is now another.
-    from_sample = result._stop > StopReason.SETTLED.value
-    tail = jnp.where(from_sample, unseen_tail(log_weights, fresh["pareto_k"], n), 0)
-    allowed = jnp.maximum(constant(result._allowance()), tail)
-    fresh["log_evidence_se"] = jnp.hypot(fresh["log_evidence_se"], allowed)
-    heavy = result.status == Status.HEAVY_TAILS.value  # the message must then quote a k that is too high
-    fresh["pareto_k"] = jnp.where(heavy, jnp.maximum(result.pareto_k, fresh["pareto_k"]), fresh["pareto_k"])
-    num_evaluations = result.num_evaluations + n.astype(result.num_evaluations.dtype)
-    return replace(result, num_evaluations=num_evaluations, _faults=faults + result._faults, **fresh)
-
-
-def _above_floor(log_density: Float[Array, "N"]) -> Bool[Array, "N"]:
-    return jnp.isfinite(log_density) & (log_density >= log_density.max() - CLIFF)
 
 
 def layout_of_draws(draws: PyTree, leading_axes: int = 1) -> Layout:

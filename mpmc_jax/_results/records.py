@@ -8,10 +8,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, UInt32
 
 from .._base.arrays import AnyArray, Scalar, map_arrays, namespace
-from .._base.noise import Noise
+from .._base.noise import Noise, Seed
 from .._mixtures.base import Mixture
 from .._proposals.base import Proposal, Tractable, pooled_log_prob
 from .._proposals.positioned import Positioned
@@ -60,12 +60,15 @@ class Source(eqx.Module):
     pathwise: bool = eqx.field(static=True, default=False)  # the draws have weights, but no known density
     quasi: bool = eqx.field(static=True, default=False)
     sampled_in: Space | None = None  # the proposals' own space, where only a model knows the map to the samples'
+    seeds: UInt32[AnyArray, "T 2"] | None = None  # of each proposal's random numbers. None in older files
 
     @classmethod
-    def of(cls, proposal: Proposal, space: Space, quasi: bool = False) -> Self:
+    def of(cls, proposal: Proposal, space: Space, seed: Seed | None = None, quasi: bool = False) -> Self:
         stack = map_arrays(lambda leaf: leaf[None], proposal)
         shares = namespace(proposal.marginal.base.alpha).ones(1, proposal.dtype)
-        return cls(stack, shares, space, not isinstance(proposal, Tractable), quasi)
+        return cls(
+            stack, shares, space, not isinstance(proposal, Tractable), quasi, seeds=None if seed is None else seed[None]
+        )
 
     @property
     def last_proposal(self) -> Positioned | None:
@@ -90,6 +93,20 @@ class Source(eqx.Module):
         return self.space.forward(proposal.propose(noise, None, jnp.ones(1, bool)).points[0])[0]
 
 
+class Searched(eqx.Module):
+    """What the searches of `sample` saw, and what they could not rule out."""
+
+    improper: Int[AnyArray, ""]  # a coordinate of the sampler's along which the density never falls, or −1
+    least_basin: Float[AnyArray, ""]  # as a share of the region. A mode with a smaller one could have been missed
+    unfound: Float[AnyArray, ""]  # an estimate of the share of the mass in peaks that no climb reached
+
+
+class PriorPart(eqx.Module):
+    """A result has one if its target was given as a likelihood and a prior."""
+
+    log_density: Float[AnyArray, "N"] | None  # None for a transform, whose prior is in the draws and not in the target
+
+
 @jax.tree_util.register_pytree_with_keys_class
 @dataclasses.dataclass(frozen=True, eq=False)
 class Labels:
@@ -101,16 +118,18 @@ class Labels:
     dims: dict[str, tuple[str | None, ...]]  # the names of each site's axes
     coords: dict[str, np.ndarray]
     observed: dict[str, AnyArray]
+    derived: tuple[str, ...] = ()  # the sites that are functions of others
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, dict[str, AnyArray]]], "_StaticLabels"]:
         numbers = {name: values for name, values in self.observed.items() if not _is_beyond_jax(values)}
         others = {name: values for name, values in self.observed.items() if _is_beyond_jax(values)}
-        return [(jax.tree_util.GetAttrKey("observed"), numbers)], _StaticLabels(self.dims, self.coords, others)
+        static = _StaticLabels(self.dims, self.coords, others, self.derived)
+        return [(jax.tree_util.GetAttrKey("observed"), numbers)], static
 
     @classmethod
     def tree_unflatten(cls, static: "_StaticLabels", children: Any) -> Self:
         (numbers,) = children
-        return cls(dict(static.dims), dict(static.coords), numbers | static.observed)
+        return cls(dict(static.dims), dict(static.coords), numbers | static.observed, static.derived)
 
 
 def _is_beyond_jax(values: Any) -> bool:
@@ -121,11 +140,14 @@ def _is_beyond_jax(values: Any) -> bool:
 class _StaticLabels:
     """Compared by value. It holds copies, since JAX keeps it as a key of its caches."""
 
-    def __init__(self, dims: dict[str, tuple], coords: dict[str, np.ndarray], observed: dict[str, np.ndarray]):
+    def __init__(
+        self, dims: dict[str, tuple], coords: dict[str, np.ndarray], observed: dict[str, np.ndarray], derived: tuple
+    ):
+        self.derived = tuple(derived)
         self.dims = {site: tuple(names) for site, names in dims.items()}
         self.coords = {dim: _frozen_copy(values) for dim, values in coords.items()}
         self.observed = {site: _frozen_copy(values) for site, values in observed.items()}
-        self._key = (frozenset(self.dims.items()), _contents(self.coords), _contents(self.observed))
+        self._key = (frozenset(self.dims.items()), _contents(self.coords), _contents(self.observed), self.derived)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _StaticLabels) and self._key == other._key

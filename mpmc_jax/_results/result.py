@@ -1,7 +1,8 @@
 """What every driver returns."""
 
+import dataclasses
 import functools
-import operator
+import re
 from collections.abc import Callable
 from typing import Any, ClassVar, ParamSpec, TypeVar
 
@@ -12,19 +13,19 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._base.arrays import map_arrays
-from .._base.inputs import NOT_TRACEABLE, as_count, as_flag, as_key, is_traced, warn
+from .._base.inputs import as_count, as_flag, as_key, is_traced, warn
 from .._base.modules import replace
 from .._mixtures.base import Mixture
 from .._proposals.positioned import Positioned
 from .._targets.faults import Faults
-from .._weights.counts import Count, real_rows
-from .._weights.estimates import allowance, normalised, reported_estimate, resample_indices, scrambled_error
-from .._weights.status import Status, StopReason, UnreliableResultWarning, explain
+from .._weights.estimates import allowance, normalised, resample_indices, scrambled_error
+from .._weights.status import Status, StopReason, UnreliableResultWarning, caveat, explain
 from .._weights.tally import evidence_variance
 from .._weights.verdict import pareto_k_limit
 from .arviz import arviz_data
+from .expectation import at_each, doubt_about, estimate_each
 from .getdist import getdist_samples
-from .records import Labels, Pointwise, Source, StepInfo
+from .records import Labels, Pointwise, PriorPart, Searched, Source, StepInfo
 from .summary import Summary, summarise
 
 P = ParamSpec("P")
@@ -80,6 +81,9 @@ class Result(eqx.Module):
     _faults: Faults  # points in flat constrained coordinates
     _sources: tuple[Source, ...]
     _labels: Labels | None = None  # a model's
+    _searched: Searched | None = None
+    _prior: PriorPart | None = None
+    _call: str = eqx.field(static=True, default="sample")  # a key of REMEDIES, so that a message suits the call
 
     # A model's too. It lies outside the pytree, so that results of different data keep one structure.
     _pointwise: ClassVar[Pointwise | None] = None
@@ -115,18 +119,22 @@ class Result(eqx.Module):
 
     @in_own_precision
     def expectation(self, h: Callable[[PyTree], PyTree] | None = None) -> tuple[PyTree, PyTree]:
-        """The estimate of E[h(X)] and its standard error, for a function of one sample. By default, the mean."""
+        """The estimate of E[h(X)] and its standard error, for a function of one sample. By default, the mean.
 
-        def one(samples: PyTree, log_weights: Array, error: Array, n: Array) -> tuple[PyTree, PyTree]:
-            structure: Any
-            values = samples if h is None else _at_each(h, samples, n)
-            leaves, structure = jax.tree.flatten(values)
-            quasi_error = error if self._quasi else None
-            estimates = [_estimate(log_weights, leaf, quasi_error, n) for leaf in leaves]
-            means, errors = zip(*estimates, strict=True)
-            return structure.unflatten(means), structure.unflatten(errors)
+        Outside jit it warns if the estimate rests on few draws, as that of a rare event does.
+        """
 
-        return self._over_replicates(one)(self.samples, self.log_weights, self.log_evidence_se, self.num_draws)
+        def one(samples: PyTree, log_weights: Array, error: Array, n: Array) -> tuple[PyTree, ...]:
+            values = samples if h is None else at_each(h, samples, n)
+            return *estimate_each(values, log_weights, error if self._quasi else None, n), values
+
+        rows = self.samples, self.log_weights, self.log_evidence_se, self.num_draws
+        means, errors, supports, values = self._over_replicates(one)(*rows)
+        if not is_traced((means, errors)):
+            doubt = doubt_about(values, supports, self.log_weights, self.ess, h is not None)
+            if doubt:
+                warn(f"This expectation is unreliable: {doubt}", UnreliableResultWarning)
+        return means, errors
 
     def resample(self, key: Any, n: int) -> PyTree:
         """n equally weighted draws, in random order. Beyond about `ess` of them, they only repeat."""
@@ -216,7 +224,12 @@ class Result(eqx.Module):
         n = int(self.num_draws)
         rows = (self.samples, self.aux, self.log_weights)
         samples, aux, log_weights = jax.tree.map(lambda leaf: np.asarray(leaf)[:n], rows)
-        return summarise(samples, aux, log_weights, self._sources[0].space.circles(), limit, error)
+        table = summarise(samples, aux, log_weights, self._sources[0].space.circles(), limit, error)
+        if self._searched is None:
+            return table
+        return dataclasses.replace(
+            table, caveat=caveat(float(self._searched.least_basin), float(self._searched.unfound))
+        )
 
     @property
     def _quasi(self) -> bool:
@@ -250,6 +263,13 @@ class Result(eqx.Module):
                 f"{use} needs one result; got replicates of shape {self.status.shape}. Pick one with results[i]"
             )
 
+    def _improper_coordinate(self) -> str | None:
+        if self._searched is None or self._searched.improper < 0:
+            return None
+        space = self._sources[0].sampled_in or self._sources[0].space
+        name = str(space.free_part(np.array(space.layout.names()))[int(self._searched.improper)])
+        return re.sub(r"_[a-z-]+__(?=\[|$)", "", name) if self._labels else name  # PyMC adds its transform's name
+
     def _explain(self) -> str:
         layout = self._sources[0].space.layout
         with np.printoptions(threshold=20, linewidth=1000):
@@ -258,6 +278,8 @@ class Result(eqx.Module):
             Status(int(self.status)),
             StopReason(int(self._stop)),
             str(self.log_weights.dtype),
+            self._call,
+            self._improper_coordinate(),
             ess=float(self.ess),
             pareto_k=float(self.pareto_k),
             pareto_limit=pareto_k_limit(int(self.num_draws)),
@@ -266,30 +288,6 @@ class Result(eqx.Module):
             nan_point=points[0],
             infinite_point=points[1],
         )
-
-
-def _at_each(h: Callable[[PyTree], PyTree], samples: PyTree, num_draws: Count) -> PyTree:
-    """One sample at a time, if h is written with NumPy or branches on its argument."""
-    try:
-        return jax.vmap(h)(_without_padding(samples, num_draws))
-    except NOT_TRACEABLE:
-        if is_traced(samples):
-            raise
-    host = jax.device_get(samples)
-    length = len(jax.tree.leaves(host)[0])
-    n = length if is_traced(num_draws) else max(int(num_draws), 1)
-    values = [h(jax.tree.map(operator.itemgetter(i), host)) for i in range(n)]
-    values += values[:1] * (length - n)  # padding is not worth a call
-    return jax.tree.map(lambda *rows: np.stack(rows), *values)
-
-
-def _without_padding(samples: PyTree, num_draws: Count) -> PyTree:
-    """The first draw takes its place, since a weight of zero does not stop a NaN in a gradient."""
-    length = len(jax.tree.leaves(samples)[0])
-    if not is_traced(num_draws) and num_draws == length:
-        return samples
-    rows = jnp.where(real_rows(length, num_draws), jnp.arange(length), 0)
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[rows], samples)
 
 
 def _as_index(index: Any, length: int) -> Any:
@@ -320,13 +318,6 @@ def replicate_at(results: Result, index: Any) -> Result:
 
 
 _resample_indices = jax.jit(resample_indices, static_argnums=2)
-
-
-@jax.jit
-def _estimate(
-    log_weights: Float[Array, "n"], values: Float[Array, "n ..."], error: Array | None, num_draws: Count
-) -> tuple[Array, Array]:
-    return reported_estimate(normalised(log_weights), values, error, num_draws)
 
 
 def warn_unless_reliable(result: Result, subject: str) -> None:

@@ -32,7 +32,8 @@ from .._targets.faults import Faults
 from .._targets.layout import Layout
 from .._targets.skew import Skew
 from .._targets.space import SiteSpace, Space
-from .records import Labels, Source, State, StepInfo
+from .._weights.status import StopReason
+from .records import Labels, PriorPart, Searched, Source, State, StepInfo
 from .result import Result
 
 
@@ -59,14 +60,19 @@ RECORDS: dict[str, tuple[type, dict[str, str]]] = {
             faults="_faults",
             sources="_sources",
             labels="_labels",
+            searched="_searched",
+            prior="_prior",
+            call="_call",
         ),
     ),
-    "labels": (Labels, stored_as("dims coords observed")),
+    "labels": (Labels, stored_as("dims coords observed derived")),
+    "searched": (Searched, stored_as("improper least_basin unfound")),
+    "prior_part": (PriorPart, stored_as("log_density")),
     "step_info": (
         StepInfo,
         stored_as("perplexity ess log_evidence log_evidence_se expected_log_proposal mixture samples log_weights"),
     ),
-    "source": (Source, stored_as("proposals shares space quasi sampled_in", bridged="pathwise")),
+    "source": (Source, stored_as("proposals shares space quasi sampled_in seeds", bridged="pathwise")),
     "proposal": (MixtureProposal, stored_as(_MIXTURE_PROPOSAL)),
     "no_scales": (NoScales, stored_as(_MIXTURE_PROPOSAL)),
     "transformed": (Transformed, stored_as("inner bijection")),
@@ -197,6 +203,8 @@ class Decoder:
             return _assemble(_shown(self._classes, node["class"], tuple(fields)), fields)
         if kind == "result" and "num_draws" not in fields:
             fields["num_draws"] = _count_rows(fields["log_weights"])
+        if kind == "result" and "call" not in fields:
+            fields["call"] = _older_call(fields)
         if kind == "warp":  # of format version 2: its changes of variables, from the innermost out
             return tuple(fields[name] for name in ("skew", "shear") if fields[name] is not None)
         if kind in ("space", "site_space"):
@@ -240,6 +248,13 @@ def _count_rows(log_weights: Float[AnyArray, "*stack N"]) -> Int[AnyArray, "*sta
     """Before format version 3 there was no padding."""
     counts = np.full(log_weights.shape[:-1], log_weights.shape[-1], np.int32)
     return jax.device_put(counts) if isinstance(log_weights, jax.Array) else counts
+
+
+def _older_call(fields: dict[str, Any]) -> str:
+    """Before format version 3 a result did not say which function had made it."""
+    if np.all(np.asarray(fields["stop_reason"]) <= StopReason.SETTLED):
+        return "run"
+    return "model" if isinstance(fields["sources"][0].space, SiteSpace) else "sample"
 
 
 def _stacked_like(shares: Float[AnyArray, "*stack T"], bijection: Any) -> Any:

@@ -27,6 +27,7 @@ class Summary:
     names: list[str]
     columns: dict[str, np.ndarray]
     _hidden: int = 0
+    caveat: str = ""  # what the search for modes could have missed
 
     def __getitem__(self, column: str) -> np.ndarray:
         return self.columns[column]
@@ -49,7 +50,7 @@ class Summary:
         if hidden:
             where = "summary()" if self._hidden else "to_dict()"
             lines.append(f"... and {hidden} more: see {where}")
-        return "\n".join(lines)
+        return "\n".join([*lines, self.caveat] if self.caveat else lines)
 
 
 def _a_few_of_each(names: list[str], limit: int) -> list[int]:

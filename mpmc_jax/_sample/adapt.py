@@ -8,18 +8,19 @@ from .._base.tiles import concatenate
 from .._mixtures.elliptical import StudentTMixture
 from .._mixtures.reshape import descending_ranks, join, num_live, only, owners, side_by_side, student_t
 from .._proposals.base import Tractable
-from .budget import FIT_SHARE, Budget
+from .budget import CHECK_SHARE, FIT_SHARE, Budget
 from .capacity import Capacity
 from .decisions import MISSHAPEN, TRUSTED_ESS
-from .draw import FINAL_ROOM, most_cost, next_round
+from .draw import most_cost, next_round
 from .grow import grown, lost_modes
+from .missed import LEAST_CHECK
 from .patch import patched
 from .pool import Pooled, has_weight, pushed
 from .problem import Problem
 from .state import Round, State
 
-_REPAIR_SHARE = 0.1  # of the weight, for components that a check asks for
-_LOST_SHARE = 0.05  # and for those at modes that the mixture had left
+_REPAIR_SHARE = 0.1  # of the weight, for components that a check asks for, or at modes that the mixture had left
+_LEAST_FINAL = 0.5  # draws for each unit of target_ess, that a repair must leave room for
 _OUTLIERS = 4  # draws that get a component each, when the final sample is at fault
 
 
@@ -50,12 +51,12 @@ def adapt(problem: Problem, state: State, budget: Budget, capacity: Capacity) ->
 
 
 def can_repair(state: State, budget: Budget, capacity: Capacity) -> Flag:
-    """Whether there is room for two more rounds, and for another check and final draw."""
-    draws = 2 * next_round(state, budget, capacity)
-    has_room = also(state.fit.rounds + 2 <= capacity.rounds, lambda: budget.has_time_to_fit(draws))
-    return also(
-        has_room, lambda: budget.allows(draws, FIT_SHARE) | budget.allows(draws / 2 + FINAL_ROOM * budget.target_ess)
-    )
+    """Whether there is room for another round, check and final draw. A smaller sample is better than a flagged one."""
+    draws = next_round(state, budget, capacity)
+    has_room = also(state.fit.rounds + 2 <= capacity.rounds, lambda: budget.has_time_to_fit(2 * draws))
+    has_room = also(has_room, lambda: budget.allows(draws + LEAST_CHECK, CHECK_SHARE))
+    final = draws + _LEAST_FINAL * budget.target_ess
+    return also(has_room, lambda: budget.allows(2 * draws, FIT_SHARE) | budget.allows(final))
 
 
 def _repaired(marginal: Tractable, probe: Round, latest: Round, capacity: Capacity) -> Tractable:
@@ -96,7 +97,7 @@ def _improved(problem: Problem, state: State, budget: Budget, capacity: Capacity
 
     def with_lost_modes(marginal: Tractable) -> Tractable:
         lost = lost_modes(marginal, search.heaviest(capacity.components)[0], score.log_evidence, capacity.components)
-        return marginal.with_base(join(marginal.base, lost, _LOST_SHARE, capacity.components))
+        return marginal.with_base(join(marginal.base, lost, _REPAIR_SHARE, capacity.components))
 
     marginal = update_if(score.ess > TRUSTED_ESS, with_lost_modes, marginal)
     drawn = state.drawn._replace(proposal=state.proposal.with_marginal(marginal))

@@ -33,8 +33,7 @@ from jaxtyping import Float, Int
 from .._base.arrays import Points, Vector, assigned
 from .._targets.autoregressive import Autoregressive
 
-LEAST_GAIN = 0.01  # of the misfit, that a term must remove
-SIGNIFICANCE = 12.0  # the same over the draws' ESS: the best of thousands of useless terms gains about 15
+SIGNIFICANCE = 12.0  # over the ESS: the share of the misfit that a term must remove, about the best useless one's
 EXTRAPOLATION = 10.0  # times the range of the draws, up to which the polynomials go on
 NEGLIGIBLE_MISFIT = 0.002  # a variance of the log weights that is not worth a term
 EXACT = 0.003  # the same, for a map to be used. A ridge that is polynomial only nearby leaves a few times more
@@ -301,7 +300,7 @@ def _forward_selection(model: _Model, candidates: Terms) -> Terms:
     products = new @ model.residual
     sum_of_squares = model.residual @ model.residual
     collinear = 1e-6 * np.diag(gram)
-    least_share = max(LEAST_GAIN, SIGNIFICANCE * model.draws.inverse_ess)
+    least_share = SIGNIFICANCE * model.draws.inverse_ess
     chosen = []
     for _ in range(candidates.shape[1]):
         gains = np.where(np.diag(gram) > collinear, products**2 / np.diag(gram), 0)

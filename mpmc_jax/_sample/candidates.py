@@ -40,7 +40,7 @@ WIDEST_MAP = 32  # dimensions: an autoregressive map's terms grow as their squar
 _COMPILATION = 50_000  # evaluations of a cheap target that take as long as compiling a conditional proposal
 _FUNNEL_COMPONENTS = 32  # about what a mixture needs to follow a funnel
 _DRAWS_PER_TERM = 4  # effective ones, to which the weights are flattened for a map
-_FEWEST_MAP_DRAWS = 200
+_FEWEST_MAP_DRAWS = 200  # in two or three dimensions the terms are few, and so few draws would not pin them down
 _AGREEMENT = 4.0  # standard errors
 _LUCK = math.log(1000)  # by Markov's inequality, an unbiased estimate is this much too high once in a thousand times
 _CUT_PLACES = 200
@@ -71,6 +71,8 @@ def contest(
     stage: Stage | None, problem: Problem, state: State, budget: Budget, capacity: Capacity
 ) -> Candidate | None:
     """The candidate to go on with, or None if there is no new reason to consider another."""
+    if state.search.improper >= 0:
+        return None
     for offer in (_with_autoregressive_map, _conditional_on_scales, _with_another_cut):
         offered = offer(stage, problem, state, budget, capacity)
         if offered is None:
@@ -151,8 +153,11 @@ def _is_doubted(state: State) -> bool:
 
 
 def _is_hopeless(state: State) -> bool:
-    scores = state.fit.scores
-    return state.fit.rounds >= TRIAL_ROUNDS and np.max(scores.ess / scores.draws) < HOPELESS
+    """Long tails spoil the early ESS and then yield to EM. A funnel spoils the perplexity too, and does not."""
+    scores, rounds = state.fit.scores, state.fit.rounds
+    if rounds < TRIAL_ROUNDS or np.max(scores.ess / scores.draws) >= HOPELESS:
+        return False
+    return rounds >= 3 * TRIAL_ROUNDS or np.max(scores.perplexity) < 2 * HOPELESS
 
 
 def _with_autoregressive_map(
@@ -221,6 +226,7 @@ def _conditional_on_scales(
     offers = state.offers._replace(
         scales=int(reason), funnel=is_unfollowed or (state.offers.funnel and not found.proposal)
     )
+    offers = offers._replace(cut_short=found.is_cut_short if is_unfollowed else offers.cut_short)
     state = state._replace(ledger=ledger.charged(pilot.spent), offers=offers)
     if found.proposal is None or found.modes is None:
         return state, None
@@ -228,6 +234,7 @@ def _conditional_on_scales(
     ledger = state.ledger.charged(1)._replace(witnesses=(origin, target.values(origin)))
     nowhere = marginal.base.mu[:0]
     over_scales = Search(found.modes, marginal.base, nowhere, 0, (nowhere, np.zeros(0)), True, np.array(0.0), surveys=1)
+    over_scales = over_scales._replace(screened=search.screened)
     offers = offers._replace(scales=int(Reason.NEEDED), cut_is_final=True)
     challenger = state._replace(
         ledger=ledger, warm=warm, search=over_scales, fit=new_fit(np, marginal, capacity), offers=offers

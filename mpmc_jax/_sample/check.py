@@ -14,19 +14,19 @@ from .budget import CHECK_SHARE, DEFAULT_ESS, Budget
 from .capacity import Capacity
 from .draw import next_round
 from .grow import lost_modes, lost_shares
-from .missed import CHAINS, STEP_RANGE, TOLERATED_MASS, Coverage, at_chains, measure, run_chains
+from .missed import CHAINS, FEWEST_STEPS, STEP_RANGE, TOLERATED_MASS, Coverage, at_chains, measure, run_chains
 from .patch import walk
 from .problem import Problem
 from .start import at_modes
 from .state import State
+from .tails import follow_tails
 
 TOLERATED_BLINDNESS = 0.01  # of the mass. It is measured from few draws, and errs high
 CHAIN_SHARE = 0.1  # of the evaluations so far: a target that was hard to fit has more places to hide mass
-_FEWEST_STEPS = 4  # with fewer, no check counts as made
 
 
 def can_check(state: State, budget: Budget) -> Flag:
-    return also(state.drawn.score.ess > 0, lambda: _chain_steps(state, budget) >= _FEWEST_STEPS)
+    return also(state.drawn.score.ess > 0, lambda: _chain_steps(state, budget) >= FEWEST_STEPS)
 
 
 def check(problem: Problem, state: State, budget: Budget, capacity: Capacity) -> State:
@@ -64,7 +64,10 @@ def _probed(problem: Problem, state: State, budget: Budget, capacity: Capacity) 
     strict = _threshold(state, budget, budget.target_ess)
     lenient = _threshold(state, budget, max(budget.target_ess, DEFAULT_ESS))
 
-    ledger, chains = run_chains(problem, state, latest, coverage, strict, _chain_steps(state, budget), budget)
+    steps = _chain_steps(state, budget)
+    ledger, tails = follow_tails(problem, state, mean, xp.sqrt(variance), budget)
+    state = state._replace(ledger=ledger, search=state.search._replace(improper=tails.improper))
+    ledger, chains = run_chains(problem, state, latest, tails.plateaus, coverage, strict, steps, budget)
     mixture = at_chains(marginal.base, chains, strict, capacity.components)
     if can_patch(state, capacity):  # a ridge that bends away is too thin for those shapes, and too long for the chains
         ends = marginal.from_base(chains.z)[0], chains.log_target
@@ -102,5 +105,5 @@ def _chain_steps(state: State, budget: Budget) -> Count:
     score = state.drawn.score
     wanted = xp.clip(CHAIN_SHARE * budget.draws_spent * (state.fit.rounds > 1) / CHAINS, *STEP_RANGE)
     spare = budget.max_draws - budget.draws_spent - score.cost(1.1 * budget.target_ess) + score.draws
-    wanted = xp.minimum(wanted, xp.maximum(spare / 2 / CHAINS, _FEWEST_STEPS))  # the other half is for a probe
+    wanted = xp.minimum(wanted, xp.maximum(spare / 2 / CHAINS, FEWEST_STEPS))  # the other half is for a probe
     return budget.allowance(2 * CHAINS * wanted, CHECK_SHARE) // (2 * CHAINS)

@@ -8,15 +8,20 @@ import jax
 import numpy as np
 
 from .._base.arrays import Vector, rounded
+from .._base.inputs import warn
+from .._base.modules import replace
 from .._mixtures.elliptical import StudentTMixture
 from .._results.result import Result
 from .._results.storage import read, write
+from .._weights.status import StopReason
 from .begin import begin
-from .budget import Budget
+from .budget import MIN_EVALUATIONS, Budget
 from .capacity import Capacity
-from .problem import Problem
+from .draw import draw
+from .problem import Problem, unchanged
 from .region import Region
-from .state import State
+from .report import reported_result
+from .state import State, Warm
 from .stored import restored, stored
 
 _SAVING_SHARE = 0.1  # of the time, at most
@@ -34,7 +39,10 @@ class Checkpoint:
         self._regions: tuple[tuple[Vector, Vector], ...] = ()  # each position and scale that has been searched
         self._latest: tuple[Problem, State] | None = None
         self._unsaved = False
+        self._with_draws: tuple[Problem, State] | None = None  # the latest that has any
+        self._finished: State | None = None  # as the file has it, if that holds a result
         self._next_save = 0.0
+        self._is_failing = False
 
     def __enter__(self) -> Self:
         return self
@@ -43,7 +51,8 @@ class Checkpoint:
         if error is not None and self._latest is not None:
             if self._unsaved:
                 self._save()
-            error.add_note(f"The checkpoint {self._path} holds the work so far. The same call resumes from it")
+            if not self._is_failing:
+                error.add_note(f"The checkpoint {self._path} holds the work so far. The same call resumes from it")
 
     def resume(self, problem: Problem, fresh: State) -> tuple[Problem, State]:
         """The file's work, if there is any. Its search is taken up again if it has not looked where this call asks."""
@@ -63,31 +72,56 @@ class Checkpoint:
         clock: Any = self._budget.clock
         if not clock.hurried or self._latest is None:
             self._latest = problem, state
-            self._unsaved = True
+            self._unsaved = state is not self._finished
+        if state.drawn.count:
+            self._with_draws = problem, state
         if self._unsaved and time.monotonic() >= self._next_save:
             self._save()
 
     def finish(self, result: Result) -> Result:
-        if self._path is not None:
+        if self._latest is not None and self._latest[1] is not self._finished:
             self._save(result)
         return result
 
     def _save(self, result: Result | None = None) -> None:
-        """`load` gives the result of a finished run, and the current mixture of an unfinished one."""
         assert self._latest is not None
         problem, state = self._latest
         began = time.monotonic()
         if jax.process_index() == 0:
             progress = {"problem": _fingerprint(problem), "regions": self._regions} | stored(problem, state)
-            write(self._path, _current_mixture(problem, state) if result is None else result, progress)
-        self._unsaved = False
+            self._write(self._so_far() if result is None else result, progress)
+        self._unsaved = self._is_failing
         self._next_save = began + (time.monotonic() - began) / _SAVING_SHARE
+
+    def _write(self, loaded: Result | StudentTMixture, progress: dict[str, Any]) -> None:
+        """A disk that is full or gone must not cost the run. Later saves try again."""
+        try:
+            write(self._path, loaded, progress)
+            self._is_failing = False
+        except OSError as error:
+            if not self._is_failing:
+                warn(f"The checkpoint {self._path} cannot be written, and the run goes on without it: {error}")
+            self._is_failing = True
+
+    def _so_far(self) -> Result | StudentTMixture:
+        """What `load` gives of an unfinished run. A mixture means nothing in coordinates that only a model knows."""
+        assert self._latest is not None
+        problem, state = self._latest
+        if problem.origin.report is unchanged or (self._with_draws is None and problem.target.calls_host):
+            return _current_mixture(problem, state)
+        budget = self._budget._replace(clock=None)
+        if self._with_draws is None:  # a few from the region stand in
+            capacity = Capacity.on_host(problem.dim)
+            fresh = begin(problem, state.ledger, Warm(), capacity)
+            self._with_draws = problem, draw(problem, fresh, budget._replace(limit=MIN_EVALUATIONS), capacity)
+        result = reported_result(*self._with_draws, budget)
+        return replace(result, _stop=jax.device_put(np.int32(StopReason.UNFINISHED)))
 
     def _read(self, problem: Problem) -> tuple[Problem, State]:
         # The file may hold the user's own pytree classes, of which these are examples.
         aux = problem.target.evaluate(problem.region.mixture().mu[:1])[1] if problem.has_aux else None
         position = problem.space.layout.unflatten(np.zeros(problem.space.layout.size))
-        _, progress = read(self._path, like=(position, aux, problem.origin.example))
+        loaded, progress = read(self._path, like=(position, aux, problem.origin.example))
         if not isinstance(progress, dict) or "problem" not in progress:
             raise ValueError(f"checkpoint must be a file that sample wrote; got {self._path}, which came from save")
         for name, ours in _fingerprint(problem).items():
@@ -96,7 +130,11 @@ class Checkpoint:
         problem, state, self._regions = restored(problem, progress)
         if not _gives_same_values(problem, state):
             self._refuse("logdensity_fn or args gives other values")
-        return problem, self._with_present_aux(problem, state) if state.drawn.count and problem.has_aux else state
+        if state.drawn.count and problem.has_aux:
+            state = self._with_present_aux(problem, state)
+        if isinstance(loaded, Result) and loaded.stop_reason in ("target_ess", "max_evaluations"):
+            self._finished = state
+        return problem, state
 
     def _with_present_aux(self, problem: Problem, state: State) -> State:
         """The density is the same, but what is derived from it may not be. A costly one is tried on a few first."""

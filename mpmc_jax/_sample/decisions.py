@@ -8,6 +8,7 @@ from jaxtyping import Int
 
 from .._base.arrays import AnyArray, Count, Flag, Scalar, Vector, namespace
 from .._base.capacity import as_count_array
+from .._targets.modes import Modes
 from .._weights.estimates import normalised
 
 MAX_COMPONENTS = 128  # each costs time for every draw
@@ -18,6 +19,9 @@ MOST_IDLE_STARTS = 384  # that the floor buys where climbs are cheap
 PATIENCE = 96  # fruitless starts for each mode, enough for a basin of a twentieth of the average size
 MOST_FRUITLESS = 2048  # however many modes there are
 TOLERATED_UNSEEN = 0.01  # the chance that one more start ends at a new optimum
+TOLERATED_UNFOUND = (
+    5e-4  # of the mass, by the estimate of `unfound_mass`: the heavy peaks have been reached eight times
+)
 FEW_STRAGGLERS = 3  # climbs that end alone, as they can on a ridge, without the landscape being rugged
 SCREENED = (48, 256)  # draws for each start, at most: about the cost of a climb, and more once modes are known to hide
 SMALLEST_ROUND = 1024  # one call of the compiled target
@@ -51,18 +55,19 @@ class Score(NamedTuple):
 
 
 def starts_wanted(
-    modes: Count, visits: Int[AnyArray, "K"], starts: Count, fruitless: Count, evaluations: Count
+    modes: Count, visits: Int[AnyArray, "K"], unfound: Scalar, starts: Count, fruitless: Count, evaluations: Count
 ) -> Count:
     """How many more climbs are worthwhile, after `starts` that took `evaluations`, the last of them `fruitless`.
 
     There are three reasons to go on. A target that looks unimodal still gets a floor of starts, unless they are costly.
     A second mode that matters makes others likely, so each earns some fruitless starts. And while starts keep ending
-    at new optima, however poor, the landscape is not exhausted.
+    at new optima, the landscape is not exhausted, unless the mass that is still `unfound` has become negligible.
     """
     xp = namespace(visits)
     by_floor = xp.minimum(SEARCH_FLOOR * starts // xp.maximum(evaluations, 1), MOST_IDLE_STARTS) - starts
     by_patience = xp.where(modes > 1, xp.minimum(PATIENCE * modes, MOST_FRUITLESS) - fruitless, 0)
     by_novelty = xp.ceil((unseen_share(visits) / TOLERATED_UNSEEN - 1) * visits.sum())
+    by_novelty = xp.where(unfound > TOLERATED_UNFOUND, xp.minimum(by_novelty, starts), 0)
     by_doubt = xp.maximum(by_patience, by_novelty)
     wanted = xp.maximum(xp.maximum(by_floor, by_doubt), LANES)
     return as_count_array(xp, xp.where((by_floor >= LANES) | (by_doubt > 0), wanted, 0))
@@ -80,9 +85,25 @@ def unseen_share(visits: Int[AnyArray, "K"]) -> Scalar:
     return xp.maximum(xp.sum(visits == 1) - 1, 0) / total * (visits[1:].sum() / total)
 
 
-def search_is_unfinished(visits: Int[AnyArray, "K"]) -> Flag:
+def unfound_mass(modes: Modes) -> Scalar:
+    """The share of the mass in peaks that no climb has reached, as far as they are like those that some have.
+
+    A peak that v climbs reached would have been missed with probability about e^−v, so each stands for that much of
+    its own mass again. It is zero once the climbs have stopped ending at new optima.
+    """
+    xp = namespace(modes.heights)
+    if not len(modes.heights):
+        return np.zeros(())
+    shares = xp.where(modes.held, normalised(modes.log_masses), 0)
+    missed = xp.sum(shares * xp.exp(-modes.visits.astype(shares.dtype)))
+    return xp.where(unseen_share(modes.by_mass().visits) > 0, missed, 0)
+
+
+def search_is_unfinished(modes: Modes, capacity: int) -> Flag:
     """Whether, when the search has to stop, the best optimum may well be among those that it never reached."""
-    return ((visits == 1).sum() > FEW_STRAGGLERS) & (unseen_share(visits) > 5 * TOLERATED_UNSEEN)
+    visits = modes.by_mass().visits
+    is_rugged = ((visits == 1).sum() > FEW_STRAGGLERS) & (unseen_share(visits) > 5 * TOLERATED_UNSEEN)
+    return (is_rugged | (modes.count >= capacity)) & (unfound_mass(modes) > 10 * TOLERATED_UNFOUND)
 
 
 def is_crowded(log_masses: Vector) -> Flag:

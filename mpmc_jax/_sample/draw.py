@@ -9,7 +9,7 @@ from .._base.memory import require_memory
 from .._mixtures.reshape import num_live
 from .budget import CHECK_SHARE, EM_COST, FIT_SHARE, Budget
 from .capacity import Capacity
-from .decisions import draws_wanted, fit_is_good_enough, round_size
+from .decisions import LANES, draws_wanted, fit_is_good_enough, round_size
 from .problem import Problem
 from .state import State
 from .weigh import drawn_further, scored
@@ -59,7 +59,8 @@ def round_draws(state: State, budget: Budget, capacity: Capacity) -> Count:
     """The first draws from a proposal. Where no round can be afforded, they are already the final ones."""
     size = affordable_round(state, budget, capacity)
     xp = namespace(size)
-    return as_count_array(xp, xp.where(size > 0, size, next_round(state, budget, capacity)))
+    size = xp.where(size > 0, size, next_round(state, budget, capacity))
+    return as_count_array(xp, xp.where(state.search.improper < 0, size, LANES))  # they only give the result its shape
 
 
 def further_draws(state: State, budget: Budget, capacity: Capacity) -> Count:

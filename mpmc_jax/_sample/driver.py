@@ -9,7 +9,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from .._base.devices import is_staged
-from .._base.inputs import as_flag, as_key, is_traced
+from .._base.inputs import as_flag, as_key, is_traced, warn
 from .._base.memory import require_memory
 from .._base.modules import replace
 from .._base.noise import Seed, seed_of
@@ -26,9 +26,10 @@ from .find import find
 from .initial import read_initial
 from .problem import Problem, refuse_black_box
 from .progress import Progress, progress_bar
-from .report import assemble
+from .report import assemble, reported_result
 from .schedule import budget_for, run_on_host
 from .state import Ledger, State, Warm
+from .tails import unused_coordinate
 from .traced import finished_on_device, solve_traced
 
 _MOST_TRACED_NUMBERS = 2**26  # in the final draws of a direct call. Beyond it, the host's calls are large and few
@@ -134,6 +135,11 @@ def solve(
     """`sample` for a problem. It returns the reported result, and warns if that is unreliable."""
     seed = seed_of(as_key(key))
     budget = Budget.of(target_ess, max_evaluations)
+    if budget.target_ess > budget.max_evaluations:
+        warn(
+            f"target_ess={budget.target_ess:,.0f} cannot be reached, since max_evaluations allows only "
+            f"{budget.max_evaluations:,} draws. Lower the one or raise the other"
+        )
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be a function of one argument; got {type(callback).__name__}")
     if progress is not None:
@@ -176,7 +182,7 @@ def _under_trace(seed: Seed, problem: Problem, initial: Any, budget: Budget, nee
             "scan or grad. Call sample directly"
         )
     capacity = Capacity.traced(problem.dim, budget.target_ess, budget.max_evaluations)
-    return problem.origin.report(solve_traced(seed, problem, warm, budget, capacity))
+    return problem.origin.reported(solve_traced(seed, problem, warm, budget, capacity))
 
 
 def _first_state(seed: Seed, problem: Problem, initial: Any, budget: Budget, may_trace: bool) -> tuple[Problem, State]:
@@ -214,7 +220,11 @@ def _on_host(
     clock: Any = budget.clock
     capacity = Capacity.on_host(problem.dim)
     with progress_bar(progress, budget.target_ess) as show, Checkpoint(path, budget) as file:
-        problem, state = file.resume(problem, state)
+        fresh = state
+        problem, state = file.resume(problem, fresh)
+        if state is fresh and not state.ledger.step:
+            ledger, unused = unused_coordinate(problem, state.ledger, budget_for(problem, state, budget))
+            state = state._replace(ledger=ledger, search=state.search._replace(improper=unused))
         if problem.origin.black_box and problem.target.has_gradient and not state.search.surveys:
             state = state._replace(ledger=_with_gradient_checked(problem, state.ledger, budget))
         show(state)
@@ -228,9 +238,7 @@ def _on_host(
                 reported = state.ledger.spent
                 if callback(Progress.of(state)):
                     clock.call_off()
-        return file.finish(
-            problem.origin.report(assemble(problem, state, budget_for(problem, state, budget), capacity))
-        )
+        return file.finish(reported_result(problem, state, budget))
 
 
 def _with_gradient_checked(problem: Problem, ledger: Ledger, budget: Budget) -> Ledger:

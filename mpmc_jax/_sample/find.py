@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.arrays import Count, Flag, Mask, Points, Scalar, Vector, assigned, namespace
+from .._base.arrays import Count, Flag, Mask, Points, Scalar, Vector, assigned, matmul, namespace, row_dot
 from .._base.capacity import also, as_count_array, compressed, negated, ranks, take_rows, update_if, where_true
 from .._base.modules import replace
 from .._base.noise import Noise, Seed
@@ -17,7 +17,7 @@ from .._weights.status import CLIFF
 from .begin import TRAIL, prior_points
 from .budget import CHECK_SHARE, FIND_SHARE, FIT_SHARE, Budget
 from .capacity import Capacity
-from .decisions import LANES, SMALLEST_ROUND, is_crowded, screened, starts_wanted
+from .decisions import LANES, SMALLEST_ROUND, is_crowded, screened, starts_wanted, unfound_mass
 from .problem import Problem
 from .state import Ledger, Round, Search, State, Warm
 from .weigh import drawn_further
@@ -28,6 +28,7 @@ _MOST_BLIND_SURVEYS = 200  # before the density counts as zero everywhere
 # `scale` is a guess, and in several dimensions a factor of two hides a small basin. Heavy tails would blur each zoom.
 _SCREEN_ZOOMS = (0.4, 0.7, 0.85, 1.0, 2.0)
 _SCREEN_NU = (6.0, 200.0, 200.0, 200.0, 6.0)
+_COMPARED = (8, 512)  # blocks of a survey, and the draws in each, whose distances from each other are taken
 _LINES = 128  # of the survey's draws, tried for another basin before a search may end on its first round
 _SHORTEST_CLIMB = 10  # gradients
 _POLISHING = 12  # the Hessians that Newton's method takes for two modes
@@ -53,7 +54,8 @@ def find(problem: Problem, state: State, budget: Budget, capacity: Capacity) -> 
     """A round of multi-start search: survey the region, climb from the best and from any leads, and measure the tops.
 
     Half of the starts are the draws that the known modes explain least, by log π(x) − max_k log N_k(x) for Laplace's
-    approximations N_k. The others are draws as they come, which keep the count of visits fair for the stopping rule.
+    approximations N_k, or that stand highest among their neighbours. The others are draws as they come, which keep the
+    count of visits fair for the stopping rule.
     """
     xp = namespace(state.ledger.seed)
     before = state.search
@@ -73,7 +75,8 @@ def find(problem: Problem, state: State, budget: Budget, capacity: Capacity) -> 
     is_better = (before.starts == 0) | (seen > before.top + CLIFF)
     lanes = xp.where(negated(is_blind) | is_better, lanes, 0)
     held = before.heaviest(capacity.components)[0]
-    points, real = _chosen(survey, _surprise(held, survey), lanes, capacity.lanes)
+    merits = _surprise(held, survey), _prominence(survey, problem.region.mixture().chol[-1].diagonal())
+    points, real = _chosen(survey, merits, lanes, capacity.lanes)
     if problem.prior is not None:  # a model's region is only a small part of its prior
         points, real = _with_prior(problem, points, real, before.starts, xp.where(is_blind, 0, lanes // 2), capacity)
     ledger, search, peak = _climb_from(problem, ledger, before, points, real, budget, capacity)
@@ -87,6 +90,7 @@ def find(problem: Problem, state: State, budget: Budget, capacity: Capacity) -> 
         top=top,
         supported=(top > -CLIFF) | _varies(problem, survey),
         surveys=search.surveys + 1,
+        screened=search.screened + survey.count,
         wanted=_starts_wanted(search, state.warm, capacity),
     )
     search = search._replace(wanted=as_count_array(xp, xp.where(search.supported, search.wanted, 0)))
@@ -134,13 +138,33 @@ def _surprise(modes: Modes, survey: Round) -> Vector:
     return xp.where(xp.isfinite(survey.log_target), survey.log_target - explained, -np.inf)
 
 
-def _chosen(survey: Round, merit: Vector, count: Count, capacity: int) -> tuple[Points, Mask]:
-    """By turns, the draws of most merit and draws as they come, of those with any density."""
-    xp = namespace(merit)
-    n = len(merit)
+def _prominence(survey: Round, width: Vector) -> Vector:
+    """How many draws lie nearer to each than the nearest higher one does, as in Preuss (2010).
+
+    It needs no model of the known modes, whose tails Laplace's approximation may get badly wrong.
+    """
+    xp = namespace(survey.u)
+    counts = []
+    for first in range(0, min(len(survey.u), _COMPARED[0] * _COMPARED[1]), _COMPARED[1]):
+        heights = survey.log_target[first : first + _COMPARED[1]]
+        is_alive = xp.isfinite(heights)
+        z = xp.where(is_alive[:, None], (survey.u[first : first + _COMPARED[1]] - survey.u[:1]) / width[None], 0)
+        distances = xp.where(is_alive, row_dot(z, z), np.inf)[None] - 2 * matmul(z, z.T)  # less each row's constant
+        nearest_higher = xp.where(heights[None] > heights[:, None], distances, np.inf).min(1)
+        counts.append(xp.where(is_alive, xp.sum(distances < nearest_higher[:, None], 1, dtype=np.int32), 0))
+    rest = xp.zeros(len(survey.u) - sum(map(len, counts)), np.int32)
+    return xp.concatenate([*counts, rest])
+
+
+def _chosen(survey: Round, merits: tuple[Vector, Vector], count: Count, capacity: int) -> tuple[Points, Mask]:
+    """By turns, the best draws by each of two merits and draws as they come, of those with any density."""
+    xp = namespace(survey.u)
+    n = len(survey.u)
     alive = xp.isfinite(survey.log_target)
-    by_merit = assigned(xp.zeros(n, np.int32), xp.argsort(-merit, stable=True), xp.arange(n, dtype=np.int32))
-    turns = xp.where(alive, xp.minimum(2 * by_merit, 2 * xp.cumsum(alive) - 1), 2 * n)
+    orders = (xp.argsort(-merit, stable=True) for merit in merits)
+    first, second = (assigned(xp.zeros(n, np.int32), order, xp.arange(n, dtype=np.int32)) for order in orders)
+    by_merit = xp.minimum(first + first // 3, 4 * second + 3)  # the second has one turn in four
+    turns = xp.where(alive, xp.minimum(2 * by_merit, 2 * xp.cumsum(alive) - 1), 4 * n)
     rows = xp.argsort(turns, stable=True)[:capacity]
     places, real = where_true(alive[rows] & (xp.arange(len(rows)) < count), len(rows))
     return survey.u[rows[places]], real
@@ -207,7 +231,9 @@ def _starts_wanted(search: Search, warm: Warm, capacity: Capacity) -> Count:
     count = modes.matter.sum(dtype=np.int32)
     if isinstance(warm.proposal, Tractable):  # modes that it already had say nothing about how many others there are
         count = xp.where(count <= num_live(warm.proposal.base), 1, count)
-    wanted = starts_wanted(count, modes.by_mass().visits, search.starts, search.fruitless, search.evaluations)
+    wanted = starts_wanted(
+        count, modes.by_mass().visits, unfound_mass(modes), search.starts, search.fruitless, search.evaluations
+    )
     return xp.where((modes.count >= capacity.modes) | is_crowded(modes.log_masses), 0, wanted)
 
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from jaxtyping import Float
 
-from .._base.arrays import AnyArray, Points, Scalar, Vector, largest, namespace
+from .._base.arrays import AnyArray, Points, Scalar, Vector, namespace
 from .._base.modules import replace
 from .._mixtures.defensive import DefensiveMixture
 from .._mixtures.elliptical import StudentTMixture
@@ -17,9 +17,7 @@ from .decisions import components_supported
 from .start import at_modes
 
 LOST_WEIGHT = 20  # the weight, relative to the evidence, at a mode that the mixture has left
-MINOR_MODE = 1e-4  # of the evidence: a mode below this is not put back when the mixture leaves it
-_CAPPED_DRAWS = 10  # the heaviest count as no more than the last of them, so that no one draw decides a split
-_LEAST_LOAD = 1 / 2048  # of the weights' variance for each dimension, without which a component has no direction
+MINOR_MODE = 1e-4  # of the evidence: a mode or a patch below this gets no component
 
 
 def grown(mixture: StudentTMixture, z: Points, weights: Vector, capacity: int) -> StudentTMixture:
@@ -33,12 +31,11 @@ def grown(mixture: StudentTMixture, z: Points, weights: Vector, capacity: int) -
     wanted = xp.minimum(xp.maximum(size // 2, 1), room)
     if xp is np and wanted <= 0:
         return mixture
-    cap = weights[largest(weights, min(_CAPPED_DRAWS, len(weights)))[-1]]
-    log_variance = xp.log(weights) + xp.log(xp.minimum(weights, cap))
+    log_variance = 2 * xp.log(weights)
     # As Student-t components, they let no far point decide either.
     robust = replace(mixture, nu=xp.full_like(mixture.nu, 4 * p))
     _, (load, moments) = expect(DefensiveMixture(robust), Weighted(z, log_variance), UpdateRule())[0].extras
-    chosen = (descending_ranks(load) < wanted) & (load > _LEAST_LOAD * p * load.sum())
+    chosen = (descending_ranks(load) < wanted) & (load > 0)
     scatter = xp.where(chosen[:, None, None], xp.nan_to_num(moments.second), np.eye(p, dtype=z.dtype))
     directions = xp.linalg.eigh(scatter)[1][:, :, -1]
     return split(mixture, chosen, xp.where(directions.sum(1)[:, None] < 0, -directions, directions), capacity)

@@ -8,10 +8,10 @@ from .._base.arrays import Flag, matmul, namespace
 from .._base.capacity import also, negated
 from .._weights.estimates import normalised
 from .._weights.status import Status
-from .._weights.verdict import diagnose
+from .._weights.verdict import diagnose, saw_more_mass
 from .budget import DEFAULT_ESS, Budget
 from .capacity import Capacity
-from .decisions import TRUSTED_ESS, draws_wanted
+from .decisions import draws_wanted
 from .draw import FINAL_STEP, next_round
 from .problem import Problem
 from .state import State, Verdict
@@ -19,7 +19,6 @@ from .state import State, Verdict
 UNRESOLVED_SHARE = 1e-3  # of the mass
 _GROUPS = 8
 _GROUP_LIMIT = 33.0  # chi-square with 7 degrees of freedom exceeds this with probability 3e-5
-_EARLIER_LIMIT = 6.0  # standard errors
 _HEAVY = 10  # times the mean weight
 _DOMINANCE = 0.15  # one draw's share of a variance: about ten standard errors at the default ESS
 
@@ -66,7 +65,7 @@ def is_singular(state: State) -> Flag:
 
 def batches_disagree(state: State, budget: Budget) -> Flag:
     """Whether parts of the final sample differ, an earlier round saw more mass, or one draw makes a variance."""
-    drawn, earlier = state.drawn, state.fit.scores
+    drawn = state.drawn
     xp = namespace(drawn.log_weights)
     n: Any = xp.asarray(drawn.count, drawn.log_weights.dtype)
     places = xp.arange(len(drawn.u))
@@ -77,10 +76,7 @@ def batches_disagree(state: State, budget: Budget) -> Flag:
     spread = xp.sum(xp.where(members, residuals[None], 0).sum(1) ** 2 / xp.maximum(members.sum(1), 1))
     parts_differ = spread > _GROUP_LIMIT * xp.maximum(xp.sum(residuals**2) / n, 1e-6)
 
-    # An earlier round may have missed mass, but it cannot have invented any.
-    gaps = earlier.log_evidence - drawn.score.log_evidence
-    errors = xp.hypot(earlier.log_evidence_se, drawn.score.log_evidence_se)
-    has_lost_mass = ((earlier.ess > TRUSTED_ESS) & (gaps > 0.01 + _EARLIER_LIMIT * errors)).any()
+    has_lost_mass = saw_more_mass(state.fit.scores, drawn.score.log_evidence, drawn.score.log_evidence_se)
 
     # Far out, a weight that log Z hardly notices can make much of a variance. With a usual weight, the tail is real.
     u = xp.where(weights[:, None] > 0, drawn.u, 0)

@@ -17,8 +17,10 @@ from .._mixtures.elliptical import StudentTMixture
 from .._mixtures.products import colour
 from .._mixtures.reshape import light_nu, num_live, owners, student_t
 from .._proposals.base import Proposal, Tractable
+from .begin import PROBE_SHARE
 from .budget import CHECK_SHARE, EM_COST, Budget
 from .capacity import Capacity
+from .grow import MINOR_MODE
 from .pool import Pooled, has_weight, pushed
 from .problem import Problem
 from .state import Ledger, Round, State
@@ -28,6 +30,8 @@ TOLERATED_MASS = 0.005  # half the standard error of log Z at the default ESS
 TOLERATED_VARIANCE = 0.05  # of any coordinate: far out, a mass that log Z would not notice can still move an sd
 CHAINS = 32  # or twice as many, where they are long
 STEP_RANGE = (16, 1200)  # of a chain: the cost of the check on an easy target, and the most
+FEWEST_STEPS = 4  # with fewer, no check counts as made
+LEAST_CHECK = 2 * CHAINS * FEWEST_STEPS  # evaluations: the chains, and as many for a probe
 CHAIN_TILT = 1.5  # above one, a chain prefers what is missed to what is merely probable
 PROBE_COMPONENTS = 16  # that a probe starts with, unless the mixture itself has more
 PROBE_ROUNDS = 8  # unadapted, a probe sees only the mouth of a ridge
@@ -61,7 +65,8 @@ class Coverage(NamedTuple):
         """What these masses add to log Z or to a variance, as a multiple of what is tolerated."""
         xp = namespace(masses)
         squares = xp.where(masses[:, None] > 0, (probe.u - self.mean[None]) ** 2, 0)
-        variance = (matmul(masses, squares) / self.variance).max()
+        # However far off it is, a mass that is too small for the mixture to keep is no harm.
+        variance = matmul(masses, xp.minimum(squares / self.variance[None], TOLERATED_VARIANCE / MINOR_MODE)).max()
         return xp.fmax(masses.sum() / TOLERATED_MASS, variance / TOLERATED_VARIANCE) / self.tolerance
 
 
@@ -78,7 +83,14 @@ class Chains(NamedTuple):
 
 
 def run_chains(
-    problem: Problem, state: State, latest: Round, coverage: Coverage, threshold: Scalar, steps: Count, budget: Budget
+    problem: Problem,
+    state: State,
+    latest: Round,
+    leads: tuple[Points, Vector],
+    coverage: Coverage,
+    threshold: Scalar,
+    steps: Count,
+    budget: Budget,
 ) -> tuple[Ledger, Chains]:
     """Random-walk Metropolis on π(x) · w(x)^CHAIN_TILT, with the weight w between 1 and ten times the threshold."""
     xp = namespace(latest.u)
@@ -89,7 +101,7 @@ def run_chains(
     count = xp.where(are_long, 2 * CHAINS, CHAINS)
     steps = xp.where(are_long, steps // 2, steps)
     ledger, seed = state.ledger.next_seed()
-    z = _starts(state, latest, coverage, threshold, count, fold_in(seed, 0))
+    z = _starts(state, latest, leads, coverage, threshold, count, fold_in(seed, 0))
     real = first_rows(xp, count, 2 * CHAINS)
     shapes = owners(mixture, z).astype(np.int32)
     seed = fold_in(seed, 1)
@@ -103,6 +115,7 @@ def run_chains(
         trial = chains.z + stride[:, None] * colour(0 * mixture.mu, mixture.chol, normals[:, :p], shapes).T
         u, log_jacobian = marginal.from_base(trial)
         log_target, evaluations = state.proposal.estimate_marginal(problem.target, u, noise, real)
+        log_target = xp.where(xp.isnan(log_target), -np.inf, log_target)
         shortfall = coverage.shortfall(u, log_target)
         height = log_target + log_jacobian + CHAIN_TILT * xp.clip(shortfall, 0, threshold + math.log(10))
         moved = height - chains.height > -exponential
@@ -125,15 +138,23 @@ def run_chains(
     return ledger.charged(chains.evaluations), chains
 
 
-def _starts(state: State, latest: Round, coverage: Coverage, threshold: Scalar, count: Count, seed: Seed) -> Points:
+def _starts(
+    state: State,
+    latest: Round,
+    leads: tuple[Points, Vector],
+    coverage: Coverage,
+    threshold: Scalar,
+    count: Count,
+    seed: Seed,
+) -> Points:
     """A third at the components, since a minor one may be at the mouth of a long ridge. The rest at large weights."""
     xp = namespace(latest.u)
     marginal = state.proposal.marginal
     live = marginal.base.alpha > 0
     shuffled = xp.argsort(xp.where(live, Noise(seed, ranks(live), latest.u.dtype).uniform(1)[:, 0], 2))
     heaviest = latest.u[largest(latest.log_weights, min(2 * CHAINS, len(latest.u)))]
-    trail, heights = state.search.trail
-    is_missed = coverage.shortfall(trail, heights) > threshold if len(trail) else heights > 0
+    trail, heights = (xp.concatenate(parts) for parts in zip(leads, state.search.trail, strict=True))
+    is_missed = coverage.shortfall(trail, heights) > threshold
     passed = trail[where_true(is_missed, CHAINS)[0]]
     others = marginal.to_base(xp.concatenate([passed, heaviest]))[0]
 
@@ -189,7 +210,9 @@ def measure(
         harm = coverage.harm(probe, coverage.masses(probe, shortfall, threshold))
         harmless = (harm < 0.02) | (harm < xp.minimum(0.5, 2 * old.harm))  # tiny, or small and no longer growing
         affordable = budget.after(ledger.spent).allowance(size, CHECK_SHARE, EM_COST) >= size
-        finished = harmless | (old.rounds + 1 == PROBE_ROUNDS) | negated(affordable)
+        # Once a repair is called for, a closer look must not use up the room for it.
+        has_room = budget.after(ledger.spent).allows((1 + 2 * PROBE_SHARE) * size, CHECK_SHARE)
+        finished = harmless | (old.rounds + 1 == PROBE_ROUNDS) | negated(affordable) | ((harm > 1) & negated(has_room))
         # The part of the target that the proposal does not supply, with a soft edge.
         unsupplied = -xp.logaddexp(0, 2 * (threshold - 1 - shortfall))
         part = probe._replace(log_target=probe.log_target + unsupplied, log_weights=probe.log_weights + unsupplied)

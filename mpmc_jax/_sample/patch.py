@@ -21,12 +21,11 @@ from .._weights.estimates import normalised
 from .budget import CHECK_SHARE, Budget
 from .capacity import Capacity
 from .decisions import SURPRISE
+from .grow import MINOR_MODE
 from .problem import Problem
 from .start import at_modes
 
-CREST_SURPRISE = 1.0  # in place of SURPRISE on the crest of a ridge, since weights are larger on its flanks
 THIN = 0.4  # of the nearest component's width, in some direction. Tails that are merely long stay above it
-LEAST_PATCH = 1e-4  # of the evidence
 IDLE_PATCHES = 3  # that may be made, and as many more for each thin one
 
 
@@ -66,12 +65,12 @@ def walk(
     found = Modes.none(problem.dim)
     patience = IDLE_PATCHES
 
-    def surprising(u: Points, heights: Vector, least: float) -> tuple[Points, Vector]:
+    def surprising(u: Points, heights: Vector) -> tuple[Points, Vector]:
         by_patches = np.max(found.heights[:, None] - found.squared_distances(u) / 2, 0, initial=-np.inf)
-        kept = heights > np.fmax(by_patches, log_evidence + undefended.log_prob(u)) + least
+        kept = heights > np.fmax(by_patches, log_evidence + undefended.log_prob(u)) + SURPRISE
         return u[kept], heights[kept]
 
-    u, heights = surprising(u, heights, SURPRISE)
+    u, heights = surprising(u, heights)
     with contextlib.suppress(Unaffordable):
         while len(u) and patience > 0 and found.count < capacity.patches and target.covers(cost_of_patch(target)):
             best = heights.argmax()
@@ -82,8 +81,8 @@ def walk(
             if patch is None:
                 continue
             mode = patch.as_mode()
-            matters = mode.log_masses[0] > log_evidence + math.log(LEAST_PATCH)
-            if not matters or not len(surprising(mode.points, mode.heights, CREST_SURPRISE)[0]):
+            matters = mode.log_masses[0] > log_evidence + math.log(MINOR_MODE)
+            if not matters or not len(surprising(mode.points, mode.heights)[0]):
                 continue
             found = concatenate([found, mode])
             unexplained = heights > patch.height - mode.squared_distances(u)[0] / 2 + SURPRISE
@@ -91,5 +90,5 @@ def walk(
             nearest = image.chol[owners(image, point[None])[0]]
             if np.linalg.norm(solve_lower(nearest, patch.axes), -2) < THIN:
                 patience += IDLE_PATCHES
-                u, heights = concatenate([(u, heights), surprising(*onward(target, patch), CREST_SURPRISE)])
+                u, heights = concatenate([(u, heights), surprising(*onward(target, patch))])
     return found, target.spent

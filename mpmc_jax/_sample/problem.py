@@ -22,6 +22,10 @@ from .region import Region
 PROBLEM_OPTIONS = ("scale", "bounds", "periodic", "gradient", "has_aux", "batch_size", "mesh", "quasi")
 
 
+def unchanged(result: Result) -> Result:
+    return result
+
+
 @dataclasses.dataclass(frozen=True)
 class Origin:
     """What only the host needs of the user's call."""
@@ -31,6 +35,10 @@ class Origin:
     report: Callable[[Result], Result]
     example: PyTree
     stopwatch: Stopwatch
+    call: str
+
+    def reported(self, result: Result) -> Result:
+        return self.report(replace(result, _call=self.call))
 
 
 class Problem(Module):
@@ -52,8 +60,9 @@ class Problem(Module):
         args: tuple = (),
         *,
         prior_draws: PyTree = None,
-        report: Callable[[Result], Result] = lambda result: result,
+        report: Callable[[Result], Result] = unchanged,
         example: PyTree = None,
+        call: str = "sample",
         scale: Any = 2.0,
         bounds: Any = None,
         periodic: Any = None,
@@ -69,6 +78,7 @@ class Problem(Module):
             prior_draws: positions along a first axis, from which the search for modes also starts.
             report: turns a result in the sampler's coordinates into the one that the user gets.
             example: of a reported sample, so that a checkpoint can rebuild the user's own classes.
+            call: the kind of function that the user called, whose options a message may offer.
         """
         stopwatch = Stopwatch()
         region = Region.of(position, scale, bounds, periodic)
@@ -88,7 +98,7 @@ class Problem(Module):
         target = target_in(region.space)
         prior = None if prior_draws is None else region.space.layout.flatten(prior_draws, "the prior's draws")
         black_box = None if box is None else (box, on_host(args))
-        origin = Origin(target_in, black_box, report, example, stopwatch)
+        origin = Origin(target_in, black_box, report, example, stopwatch, call)
         return cls(target, region, prior, bool(has_aux), as_flag(quasi, "quasi"), mesh, origin)
 
     @property

@@ -14,27 +14,29 @@ from .._mixtures.em import Weighted
 from .._mixtures.reshape import light_nu, pad, student_t
 from .._proposals.mixture import MixtureProposal
 from .._proposals.transformed import Transformed
-from .._results.records import Source, StepInfo
+from .._results.records import Searched, Source, StepInfo
 from .._results.result import Result
 from .._targets.autoregressive import Autoregressive
-from .._targets.density import data_blur, with_derivatives
+from .._targets.density import is_coarse
+from .._targets.derivatives import moving_with, with_derivatives
 from .._weights.estimates import normalised
-from .._weights.status import MAX_DATA_BLUR, MAX_ROUNDING, MIN_ESS, Status, StopReason
+from .._weights.status import CLIFF, MAX_ROUNDING, MIN_ESS, Status, StopReason
 from .._weights.verdict import diagnose, first_status, unseen_tail
 from .budget import Budget
 from .capacity import Capacity
-from .decisions import MAX_COMPONENTS, TRUSTED_ESS, Score, is_crowded, search_is_unfinished
+from .decisions import MAX_COMPONENTS, TRUSTED_ESS, Score, is_crowded, search_is_unfinished, unfound_mass
 from .grow import grown
 from .judge import UNRESOLVED_SHARE, batches_disagree, is_singular
 from .pool import update_rule
 from .problem import Problem
 from .region import Region
-from .state import Fit, Round, State
+from .state import Fit, Round, Search, State
 
 _SYMPTOMS = (Status.HEAVY_TAILS, Status.LOW_ESS, Status.BATCHES_DISAGREE)  # which give way to a known cause
 _WIDE_WITHOUT_GRADIENT = 50  # dimensions, from which finite differences are the likely cause of a poor result
 _SHORTFALL = 0.25  # of target_ess: below it the errors are over twice those asked for
 _RUNAWAY = 1e6  # an sd, relative to the size of the region
+_FAIR_SHARE = 1 / 4  # of the screened draws count for the outer parts of the region, since the rest are zoomed in
 _MOMENT_DRAWS = 2048
 _IMAGE_SPLITS = 6  # rounds of them, for the mixture that stands for a curved proposal
 
@@ -48,7 +50,7 @@ def assemble(problem: Problem, state: State, budget: Budget, capacity: Capacity)
     if xp is not np:
         u = xp.where((xp.arange(len(u)) < drawn.count)[:, None], u, u[:1])
         log_weights, aux = with_derivatives(problem.target, u, log_weights, aux)
-        log_target += xp.where(xp.isfinite(log_weights), log_weights - constant(log_weights), 0)
+        log_target = moving_with(log_target, log_weights)
     x, log_jacobian = space.forward(u)
     quasi = problem.quasi and state.proposal.marginal.base.dim > 0
     log_density = (drawn.log_target if xp is np else log_target) - log_jacobian
@@ -68,14 +70,25 @@ def assemble(problem: Problem, state: State, budget: Budget, capacity: Capacity)
         "num_dropped": xp.asarray(state.fit.dropped, np.int32),
         "_stop": _stop_reason(state, budget, capacity),
         "_faults": replace(faults, points=faulty_points),
-        "_sources": (Source.of(jax.tree.map(_as_array, state.proposal), jax.tree.map(constant, space), quasi),),
+        "_sources": (
+            Source.of(jax.tree.map(_as_array, state.proposal), jax.tree.map(constant, space), drawn.seed, quasi),
+        ),
+        "_searched": _searched(state.search),
     }
     fields = rounded(fields, dtype)
     spent = state.ledger.spent
     if xp is not np:
+        history = fields["history"]
+        fields["history"] = replace(history, log_evidence=moving_with(history.log_evidence, fields["log_evidence"]))
         return Result(**fields, num_evaluations=spent, aux=aux)
     fields["num_evaluations"] = np.asarray(spent, count_dtype(spent))
     return Result(**jax.device_put(fields), aux=jax.tree.map(_on_device_if_unchanged, aux))
+
+
+def reported_result(problem: Problem, state: State, budget: Budget) -> Result:
+    """On the host, as the user gets it."""
+    budget = budget._replace(spent=state.ledger.spent, price=state.proposal.price(problem.target))
+    return problem.origin.reported(assemble(problem, state, budget, Capacity.on_host(problem.dim)))
 
 
 def _findings(
@@ -83,27 +96,31 @@ def _findings(
 ) -> dict[Status, Flag]:
     """`by_weights` is the status that the weights alone give. A cause hides its symptoms, so that the remedy fits."""
     search, check, drawn, proposal = state.search, state.check, state.drawn, state.proposal
-    score = drawn.score
+    score, offers = drawn.score, state.offers
     modes = search.modes
-    has_modes_to_come = search_is_unfinished(modes.by_mass().visits) | (modes.count >= capacity.modes)
+    has_modes_to_come = search_is_unfinished(modes, capacity.modes)
     has_modes_to_come &= negated(is_crowded(modes.log_masses))
+    has_no_support = negated(search.supported) & (drawn.log_target.max() <= -CLIFF)
     found: dict[Status, Flag] = {
         Status.INFINITE_DENSITY: is_singular(state),
-        Status.ZERO_DENSITY: negated(search.supported) | (by_weights == Status.ZERO_DENSITY.value),
+        Status.ZERO_DENSITY: has_no_support,
         Status.HEAVY_TAILS: by_weights == Status.HEAVY_TAILS.value,
-        Status.LOW_ESS: (by_weights == Status.LOW_ESS.value) | (score.ess < _SHORTFALL * budget.target_ess),
+        Status.LOW_ESS: (score.ess < MIN_ESS) | (score.ess < _SHORTFALL * budget.target_ess),
         Status.BATCHES_DISAGREE: batches_disagree(state, budget),
         Status.MISSED_MASS: check.missed | (score.log_evidence < proposal.least_log_evidence),
-        Status.UNCHECKED: negated(check.made),
+        Status.UNCHECKED: negated(check.made) | (offers.funnel & offers.cut_short),
         Status.NOISY_DENSITY: search.noisy,
         Status.TOO_MANY_MODES: check.crowded,
         Status.UNFINISHED_SEARCH: has_modes_to_come | (search.surveys == 0),
-        Status.UNRESOLVED_FUNNEL: state.offers.funnel | proposal.leaves_funnel | check.blind,
+        Status.UNRESOLVED_FUNNEL: (offers.funnel & negated(offers.cut_short)) | proposal.leaves_funnel | check.blind,
     }
     troubled = (by_weights != Status.OK.value) | found[Status.LOW_ESS] | check.missed
     found |= _coordinate_findings(jax.tree.map(constant, problem.region), x, drawn, troubled)
-    blur = data_blur(problem.target, drawn.u, drawn.log_target, drawn.log_weights)
-    found[Status.COARSE_PRECISION] |= (blur > MAX_DATA_BLUR) | (by_weights == Status.COARSE_PRECISION.value)
+    is_blurred = is_coarse(problem.target, drawn.u, drawn.log_target, drawn.log_weights)
+    found[Status.COARSE_PRECISION] |= is_blurred | (by_weights == Status.COARSE_PRECISION.value)
+    found[Status.IMPROPER] |= search.improper >= 0
+    for code in (Status.COARSE_PRECISION, Status.UNRESOLVED_BOUND):
+        found[code] &= search.improper < 0
 
     has_symptom = found[Status.HEAVY_TAILS] | found[Status.LOW_ESS] | found[Status.BATCHES_DISAGREE]
     is_too_wide = not problem.target.has_gradient and problem.dim > _WIDE_WITHOUT_GRADIENT
@@ -128,7 +145,8 @@ def _coordinate_findings(region: Region, x: Points, drawn: Round, troubled: Flag
     mean = matmul(weights, x)
     sd = xp.sqrt(matmul(weights, xp.where((weights > 0)[:, None], x - mean[None], 0) ** 2))
     ran_away = troubled & (sd > _RUNAWAY * (region.scale + xp.abs(region.position))).any()
-    overflowing = xp.sum(weights * (xp.abs(x) > float(info.max) ** 0.45).any(1))
+    size = xp.maximum(region.scale + xp.abs(region.position), 1)
+    overflowing = xp.sum(weights * (xp.abs(x) / size[None] > float(info.max) ** 0.45).any(1))
     improper = ran_away | (overflowing > UNRESOLVED_SHARE)
     blurred = alive.any() & (xp.sum(weights**2) < 0.1) & (info.eps * xp.abs(mean) > MAX_ROUNDING**0.5 * sd).any()
     return {
@@ -138,13 +156,23 @@ def _coordinate_findings(region: Region, x: Points, drawn: Round, troubled: Flag
     }
 
 
+def _searched(search: Search) -> Searched:
+    """By the rule of three, a basin that n draws all missed is under 3 / n of the region, with 95% confidence."""
+    xp = namespace(search.top)
+    least_basin = xp.minimum(3 / xp.maximum(_FAIR_SHARE * search.screened, 1), 1)
+    return Searched(
+        xp.asarray(search.improper, np.int32), xp.asarray(least_basin), xp.asarray(unfound_mass(search.modes))
+    )
+
+
 def _stop_reason(state: State, budget: Budget, capacity: Capacity) -> AnyArray:
     xp = namespace(state.ledger.seed)
     ess = state.drawn.score.ess
     reasons = {
         StopReason.CALLBACK: budget.clock is not None and budget.clock.called_off,
+        StopReason.MAX_SECONDS: budget.clock is not None and budget.clock.hurried and ess == 0,
         StopReason.TARGET_ESS: ess >= budget.target_ess,
-        StopReason.FAILURE: ess == 0,
+        StopReason.FAILURE: (ess == 0) | (state.search.improper >= 0),
         StopReason.MAX_EVALUATIONS: budget.is_used_up,
         StopReason.CAPACITY: state.drawn.count >= capacity.draws,
     }

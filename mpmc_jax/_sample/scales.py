@@ -38,6 +38,7 @@ class Found(NamedTuple):
     proposal: Completing | None = None
     modes: Modes | None = None  # of the scales
     has_scale: bool = False  # with no proposal, it is a funnel that nothing follows
+    is_cut_short: bool = False  # by the budget
 
 
 def cost_of_survey(target: Target) -> int:
@@ -89,7 +90,8 @@ def survey(
             inner = found.proposal.conditional
             inner = replace(inner, known_log_evidence=least, has_loose_scale=inner.has_loose_scale or is_loose)
             return Found(Annealed(inner), found.modes)
-    return Found(has_scale=has_scale)
+        return Found(has_scale=has_scale)
+    return Found(has_scale=has_scale, is_cut_short=True)
 
 
 def resurvey(pilot: Pilot, proposal: Completing, width: Vector) -> Found:

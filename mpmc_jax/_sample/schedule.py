@@ -23,15 +23,19 @@ Stage: TypeAlias = Callable[[Problem, State, Budget, Capacity], State]
 STAGES: tuple[Stage, ...] = (find, start, draw, adapt, check, judge)
 
 
-def order_of_work(problem: Problem, state: State, budget: Budget, capacity: Capacity) -> Iterator[tuple[Stage, Flag]]:
-    """Stages, each with whether it is due. The first that is due runs, and the work is over when none is.
+def order_of_work(
+    problem: Problem, state: State, budget: Budget, capacity: Capacity
+) -> Iterator[tuple[Stage | None, Flag]]:
+    """Stages, each with whether it is due. The first that is due runs, and the work is over at None or at the end.
 
     That follows from the state and the budget alone, so a checkpoint with a larger budget simply goes further.
     """
     now = state, budget, capacity
-    yield find, search_is_open(problem, state, budget)
+    is_proper = state.search.improper < 0  # as far as is known. Otherwise no work can help
+    yield find, also(is_proper, lambda: search_is_open(problem, state, budget))
     yield start, negated(state.fit.started)
     yield draw, state.drawn.count == 0
+    yield None, negated(is_proper)
     is_fitting = negated(state.fit.good_enough | state.check.done)
     yield adapt, also(is_fitting, lambda: affordable_round(*now) > 0)
     yield check, negated(state.check.done) | also(negated(state.check.made), lambda: can_check(state, budget))
@@ -74,7 +78,9 @@ def run_traced(problem: Problem, state: State, budget: Budget, capacity: Capacit
 
     def with_due(state: State) -> tuple[State, Count]:
         stages, flags = zip(*order_of_work(problem, state, budget_for(problem, state, budget), capacity), strict=True)
-        return state, jnp.select(flags, [np.int32(STAGES.index(stage)) for stage in stages], np.int32(len(STAGES)))
+        return state, jnp.select(
+            flags, [np.int32((*STAGES, None).index(stage)) for stage in stages], np.int32(len(STAGES))
+        )
 
     def repeat(stages: tuple[Stage, ...], body: Callable, carry: tuple[State, Count]) -> tuple[State, Count]:
         numbers = np.array([STAGES.index(stage) for stage in stages], np.int32)

@@ -54,7 +54,9 @@ def _wide_mixture(area: StudentTMixture, draws: Points | None, seed: Seed, capac
     xp = namespace(area.mu)
     p = area.dim
     if draws is not None and len(draws) > p:
-        spread = triangular((draws - draws.mean(0)[None]).T / math.sqrt(len(draws)))
+        offsets = (draws - draws.mean(0)[None]).T / math.sqrt(len(draws))
+        is_constant = xp.ptp(draws, axis=0) == 0  # and so says nothing of the width
+        spread = triangular(xp.concatenate([offsets, is_constant[:, None] * area.chol[0]], 1))
         fitted = student_t(1, draws.mean(0)[None], spread, light_nu(p))
         area = update_if((fitted.alpha > 0).any(), lambda _: heaviest(fitted, area.num_components), area)
     mean, chol = match_moments(area.alpha, area.mu, area.chol)

@@ -119,6 +119,8 @@ class Search(NamedTuple):
     evaluations: Count = 0  # of the climbs
     wanted: Count = 0  # further starts that would be worthwhile
     noisy: Flag = False  # the target gives different values at one point
+    screened: Count = 0  # draws from the region that were looked at
+    improper: Count = -1  # a coordinate along which the density was seen never to fall
 
     def heaviest(self, count: int) -> tuple[Modes, Modes]:
         """So many modes from the heaviest down, and the rest."""
@@ -166,6 +168,7 @@ class Offers(NamedTuple):
     funnel: bool = False  # it saw a coordinate that sets the widths of others, and could not follow it
     map_round: int = 0  # the latest round after which it looked for an autoregressive map
     cut_is_final: bool = False  # the periodic coordinates are opened where draws have shown little mass
+    cut_short: bool = False  # the funnel was not followed for want of budget
 
 
 class State(NamedTuple):

@@ -17,7 +17,10 @@ _PARTS: dict[str, tuple[Any, dict[str, str]]] = {
     "warm": (Warm, stored_as("proposal draws")),
     "search": (
         Search,
-        stored_as("modes area leads num_leads supported top surveys starts fruitless evaluations wanted noisy trail"),
+        stored_as(
+            "modes area leads num_leads supported top surveys starts fruitless evaluations wanted noisy trail "
+            "screened improper"
+        ),
     ),
     "modes": (Modes, stored_as("points visits", log_densities="heights", chol="factors")),
     "fit": (Fit, stored_as("pool scores mixtures rounds started good_enough dropped repairs")),
@@ -25,7 +28,7 @@ _PARTS: dict[str, tuple[Any, dict[str, str]]] = {
     "check": (Check, stored_as("probe done made missed crowded blind unseen")),
     "round": (Round, stored_as("proposal log_target log_weights aux count seed score", points="u")),
     "verdict": (Verdict, stored_as("draws at_fault")),
-    "offers": (Offers, stored_as("scales funnel map_round cut_is_final")),
+    "offers": (Offers, stored_as("scales funnel cut_short map_round cut_is_final")),
 }
 _PART_NAMES = {cls: name for name, (cls, _) in _PARTS.items()}
 

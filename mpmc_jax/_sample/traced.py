@@ -1,12 +1,12 @@
 """`sample` as one compiled program: under the user's trace, or to start a direct call on a mesh or an accelerator."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._base.arrays import constant, rounded
 from .._base.capacity import take_rows
+from .._base.compiled import compiled
 from .._base.devices import at_once, gathered, on_mesh
 from .._base.memory import require_memory
 from .._base.modules import replace
@@ -49,12 +49,12 @@ def _run(ledger: Ledger, problem: Problem, warm: Warm, budget: Budget, capacity:
     return run_traced(problem, begin(problem, rounded(ledger, problem.dtype), warm, capacity), budget, capacity)
 
 
-@eqx.filter_jit
+@compiled
 def _finished(ledger: Ledger, problem: Problem, warm: Warm, budget: Budget, capacity: Capacity) -> State:
     return gathered(_run(ledger, problem, warm, budget, capacity)._replace(warm=Warm()), problem.mesh)
 
 
-@eqx.filter_jit
+@compiled
 def _solved(seed: Seed, problem: Problem, warm: Warm, budget: Budget, capacity: Capacity) -> Result:
     state = _run(new_ledger(problem, seed), problem, warm, budget, capacity)
     return gathered(assemble(problem, state, budget_for(problem, state, budget), capacity), problem.mesh)

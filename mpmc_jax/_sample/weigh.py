@@ -4,13 +4,13 @@ import math
 import time
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax.sharding import Mesh
 
 from .._base.arrays import Count, Flag, namespace, rounded
 from .._base.capacity import as_count_array, take_rows, update_while
+from .._base.compiled import compiled
 from .._base.devices import at_once, gathered
 from .._base.noise import Seed
 from .._kernel.round import Batch, draw_and_weigh
@@ -99,7 +99,7 @@ def _weigh(
     return gathered(batch, mesh)
 
 
-_weigh_compiled = eqx.filter_jit(_weigh)
+_weigh_compiled = compiled(_weigh)
 
 
 def _weigh_on_host(problem: Problem, drawn: Round, n: int, budget: Budget) -> Batch:

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 import equinox as eqx
@@ -11,13 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._base.arrays import AnyArray, Mask, Points, Vector, constant
+from .._base.arrays import AnyArray, Flag, Mask, Points, Vector, constant
 from .._base.devices import by_platform
 from .._base.inputs import NOT_TRACEABLE, as_count, is_array_like, is_traced, readings_of, value_and_aux
 from .._base.modules import Module, replace
 from .._base.program import Program, equations, inner_programs
 from .._base.tiles import pad_rows, split_evenly
 from .._weights.estimates import mean_change
+from .._weights.status import MAX_DATA_BLUR, MAX_ROUNDING
 from .blackbox import BLACKBOX_TAG, Blackbox
 from .space import Space
 from .target import Target
@@ -41,8 +42,16 @@ class Density(Module, Target):
     has_gradient: bool = eqx.field(static=True)  # false until it has been `differentiated`
 
     def __init__(
-        self, fn: Callable, args: Any, space: Space, dtype: Any, batch_size: int | None = None, has_aux: bool = False
+        self,
+        fn: Callable,
+        args: Any,
+        space: Space,
+        dtype: Any,
+        batch_size: int | None = None,
+        has_aux: bool = False,
+        like: PyTree = None,
     ):
+        """The leaves that are integers or flags in a position `like` this reach the function as such."""
         check_target(fn, args)
         self.space = space
         self.batch_size = None if batch_size is None else as_count(batch_size, "batch_size")
@@ -52,16 +61,18 @@ class Density(Module, Target):
         closed = [(lambda x: fn(x, *args), ())]
         readings = closed if isinstance(fn, Blackbox) else ((fn, one) for one in readings_of(args))
         errors = []
-        for reading in readings:
+        for function, arguments in readings:
             try:
-                point = trace(*reading, space, bool(has_aux))
+                point = trace(_keeping_integers(function, like), arguments, space, bool(has_aux))
                 break
             except (TypeError, ValueError, LookupError, AttributeError) as error:
                 errors.append(error)
         else:
             raise errors[0]
         # Only traced data can be differentiated.
-        self.point = (is_traced(point) and point.with_derivative(_data_gradient)) or point
+        for derivative in (_data_gradient, _data_curvature) if is_traced(point) and point.has_custom_rule else ():
+            point = point.with_derivative(derivative) or point
+        self.point = point
 
     @property
     def dim(self) -> int:  # type: ignore[override]
@@ -83,7 +94,14 @@ class Density(Module, Target):
     @property
     def widest(self) -> int:
         """The size of the largest array that one evaluation makes."""
-        return _widest_intermediate(self.point.jaxpr)
+        return max((math.prod(kind.shape) for kind in _intermediates(self.point.jaxpr)), default=1) or 1
+
+    @property
+    def value_spacing(self) -> float:
+        """The relative spacing of the coarsest number that it computes on the way, such as a value in bfloat16."""
+        dtypes = {kind.dtype for kind in _intermediates(self.point.jaxpr) if math.prod(kind.shape) == 1}
+        floats = [dtype for dtype in dtypes if jnp.issubdtype(dtype, jnp.floating)]
+        return float(max(jnp.finfo(dtype).eps for dtype in [*floats, self.dtype]))
 
     @property
     def is_heavy(self) -> bool:
@@ -148,13 +166,32 @@ class Density(Module, Target):
         return by_platform(in_batches, split_evenly(n, cpu), split_evenly(n, accelerator))
 
 
-def data_blur(target: Any, u: Points, log_target: Vector, log_weights: Vector) -> Any:
+def _data_blur(target: Any, u: Points, log_target: Vector, log_weights: Vector) -> Any:
     """About how many nats the rounding of a target's data moves its log density at these weighted draws."""
     nudged = target.nudged()
     if nudged is None:
         return 0.0
     u, log_target, log_weights = (constant(rows[:_NUDGED_DRAWS]) for rows in (u, log_target, log_weights))
     return mean_change(log_weights, log_target, constant(nudged.values(u)))
+
+
+def is_coarse(target: Any, u: Points, log_target: Vector, log_weights: Vector) -> Flag:
+    """Whether the rounding of a target's values, or of its data, blurs its log density at these weighted draws."""
+    rounding = target.value_spacing * mean_change(constant(log_weights), 0, constant(log_target))
+    return (rounding > MAX_ROUNDING) | (_data_blur(target, u, log_target, log_weights) > MAX_DATA_BLUR)
+
+
+def _keeping_integers(fn: Callable, like: PyTree) -> Callable:
+    if all(jnp.issubdtype(np.result_type(leaf), jnp.floating) for leaf in jax.tree.leaves(like)):
+        return fn
+
+    def cast(leaf: Array, example: Any) -> Array:
+        dtype = jax.dtypes.canonicalize_dtype(np.result_type(example))
+        if jnp.issubdtype(dtype, jnp.floating):
+            return leaf
+        return jnp.where(jnp.isnan(leaf), example, leaf).astype(dtype)  # padding must still be a valid index
+
+    return lambda position, *args: fn(jax.tree.map(cast, position, like), *args)
 
 
 def check_target(fn: Any, args: Any) -> None:
@@ -190,6 +227,11 @@ def _data_gradient(point: Program) -> Program:
     return eqx.filter_grad(lambda point: point(jnp.zeros_like(point.jaxpr.invars[-1].aval))[0])(point)
 
 
+def _data_curvature(point: Program) -> Program:
+    """A rule may call a function with a rule of its own, which only a second derivative shows."""
+    return eqx.filter_jvp(_data_gradient, (point,), (eqx.filter(point, eqx.is_inexact_array),))[1]
+
+
 def check_gradient(requested: bool | None, available: bool) -> None:
     if requested is not None and not isinstance(requested, bool | np.bool_):
         raise TypeError(f"gradient must be True, False or None; got {requested!r:.80}")
@@ -222,55 +264,16 @@ def _cpu_batch(widest: int, held: int) -> int:
     return max(_BATCH_NUMBERS_LIMIT // 2 // widest, 1)
 
 
-def _widest_intermediate(jaxpr: Any, varying: set[int] | None = None) -> int:
-    """The size of the largest array that depends on the point, and so is made once for each draw."""
+def _intermediates(jaxpr: Any, varying: set[int] | None = None) -> Iterator[Any]:
+    """The shape and dtype of each array that depends on the point, and so is made once for each draw."""
     varying = {id(jaxpr.invars[-1])} if varying is None else varying
-    widest = 1
     for equation in jaxpr.eqns:
         depends = [id(variable) in varying for variable in equation.invars]
         if not any(depends):
             continue
         varying.update(map(id, equation.outvars))
-        sizes = [math.prod(getattr(variable.aval, "shape", ())) for variable in equation.outvars]
+        yield from (variable.aval for variable in equation.outvars if hasattr(variable.aval, "shape"))
         for inner in inner_programs(equation):
             is_call = equation.primitive.name not in ("scan", "while") and len(inner.invars) == len(depends)
             inputs = {id(variable) for i, variable in enumerate(inner.invars) if not is_call or depends[i]}
-            sizes.append(_widest_intermediate(inner, inputs))
-        widest = max(widest, *sizes, 1)
-    return widest
-
-
-def with_derivatives(density: Density, u: Points, log_weights: Vector, aux: PyTree = None) -> tuple[Vector, PyTree]:
-    """The same log weights and derived quantities, differentiable to any order in the target's data, with u held fixed.
-
-    The derivative is taken in a second pass, which moves draws of zero weight to a good point: a zero cotangent
-    times the NaN gradient outside the support would be NaN.
-    """
-    if not jax.tree.leaves(eqx.filter(density, eqx.is_inexact_array)):
-        return log_weights, aux
-    data, rest = eqx.partition(density, eqx.is_array)  # integers too: a rule must not close over what is traced
-    smooth_aux = eqx.filter(aux, eqx.is_inexact_array)
-
-    @jax.custom_jvp
-    def attach(data: Density, u: Array, log_weights: Array, aux: PyTree) -> tuple[Array, PyTree]:
-        return log_weights, aux
-
-    @attach.defjvp
-    def derivative(primals: tuple, tangents: tuple) -> tuple[tuple, tuple]:
-        data, u, log_weights, aux = primals
-        alive = jnp.isfinite(log_weights)
-        safe = jnp.where(alive[:, None], u, u[jnp.argmax(log_weights)][None])
-
-        def outputs(data: Density) -> tuple[Array, PyTree]:
-            live = eqx.combine(data, rest)
-            values, derived = live.map(jax.checkpoint(lambda point: live.point(point)), safe)
-            return values, None if aux is None else eqx.filter(derived, eqx.is_inexact_array)
-
-        def where_alive(rows: Array) -> Array:
-            return jnp.where(alive.reshape(-1, *(1,) * (rows.ndim - 1)), rows, 0)
-
-        changes = jax.jvp(outputs, (data,), (tangents[0],))[1]
-        return attach(*primals), jax.tree.map(where_alive, changes)  # `attach` again, for the next derivative
-
-    log_weights, smooth_aux = attach(data, *jax.lax.stop_gradient((u, log_weights, smooth_aux)))
-    return log_weights, eqx.combine(smooth_aux, aux)
+            yield from _intermediates(inner, inputs)

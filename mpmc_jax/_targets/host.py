@@ -14,6 +14,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._base.arrays import Mask, Points, Vector
+from .._base.compiled import jitted
 from .._base.devices import at_once, gathered, original_errors, over_devices
 from .._base.inputs import as_count, is_array_like
 from .._base.modules import replace
@@ -57,6 +58,7 @@ class HostTarget(Target):
     mesh: Mesh | None
     calls_host: bool
     stopwatch: Stopwatch
+    value_spacing: float  # see `Density`
 
     def raw_values(self, u: Points) -> tuple[Vector, PyTree]:
         raise NotImplementedError
@@ -100,6 +102,7 @@ class Compiled(HostTarget):
         self.has_gradient = density.has_gradient
         self.mesh = mesh
         self.calls_host = density.calls_host
+        self.value_spacing = density.value_spacing
         self.stopwatch = stopwatch or Stopwatch()
         self._skips_nan = density.is_blackbox
         self._heavy = mesh is not None and density.is_heavy
@@ -176,6 +179,7 @@ class Direct(HostTarget):
         self.dtype = dtype
         self.has_gradient = box.with_gradient and (gradient is None or bool(gradient))
         self.stopwatch = stopwatch or Stopwatch()
+        self.value_spacing = 0.0
         self._box = box
         self._args = on_host(args)
         self._space = space
@@ -204,6 +208,7 @@ class Direct(HostTarget):
         parts = [self._box.evaluate(batch, self._args, gradient) for batch in batches]
         answers = Answers.joined(parts or [Answers(values[:0], u[:0], [])])
         values[finite] = answers.values
+        self.value_spacing = max(self.value_spacing, answers.spacing)
         return values + log_jacobian, finite, answers
 
     @functools.cached_property
@@ -259,12 +264,12 @@ class Metered(HostTarget):
         self.spent += evaluations
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
+@functools.partial(jitted, static_argnums=(2, 3))
 def _values(leaves: list, u: Points, structure: Any, mesh: Mesh | None) -> tuple[Vector, PyTree]:
     density = structure.unflatten(leaves)
     return gathered(over_devices(lambda rows: density.map(density.point, rows), mesh)(u), mesh)
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
+@functools.partial(jitted, static_argnums=(2, 3))
 def _gradients(leaves: list, u: Points, structure: Any, mesh: Mesh | None) -> Float[Array, "n 1+p"]:
     return gathered(jnp.column_stack(structure.unflatten(leaves).gradients(u)), mesh)

@@ -19,7 +19,6 @@ from .bijection import Bijection
 SKEWS_FOLLOWED = 2  # coordinates whose skew a mixture can follow by itself
 SKEW_COST = 0.1  # nats of KL from the others. The ESS suffers far more, since the largest weights are in the long tails
 _REACH = 4.0  # widths from the centre. Beyond it the map is straight, so that it is onto and keeps the kind of any tail
-_LEAST_ESS = 400  # at which a skewness has a standard error of about 0.1
 _MOST_BEND = 0.5  # the slope then varies 55-fold over the bulk
 _SIGNIFICANT = 2.5  # standard errors of a skewness
 _LEAST_OWN = 0.5  # of its variance. A coordinate that others fix is skewed by a ridge, which a bend only twists further
@@ -70,7 +69,7 @@ class Skew(Bijection):
         xp = namespace(x)
         z = self.inverse(x)[0]
         skewness, error = _skewness(weights, z)
-        skewed = (xp.abs(skewness) > _SIGNIFICANT * error) & (_LEAST_ESS * xp.sum(weights**2) <= 1)
+        skewed = xp.abs(skewness) > _SIGNIFICANT * error
         begun = ~self.is_identity
         skewed = cond(
             skew_is_worthwhile(skewed * skewness, begun),

@@ -47,10 +47,13 @@ class Target:
         values, aux = self.evaluate(u, valid)
         return Evaluation(_finite(values, valid), aux, Faults.of(u, values, valid), valid & (values == np.inf))
 
-    def values(self, u: Points, wanted: Any = True) -> Vector:
-        """The log density: −inf where it is not wanted, or not finite."""
+    def values(self, u: Points, wanted: Any = True, keep_failures: bool = False) -> Vector:
+        """The log density: −inf where it is not wanted or not finite. With `keep_failures`, NaN for NaN and +inf."""
         u, wanted = _ordinary(u, wanted)
-        return _finite(self._values(u, wanted), wanted)
+        values = self._values(u, wanted)
+        if keep_failures:
+            return namespace(values).where(wanted & ~(values < np.inf), np.nan, _finite(values, wanted))
+        return _finite(values, wanted)
 
     def _values(self, u: Points, wanted: Mask) -> Vector:
         return self.evaluate(u, wanted)[0]

@@ -1,5 +1,6 @@
 """Call a black box at some points, and read what it returns. This is all that runs in a pool's workers."""
 
+import array
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,16 +11,20 @@ from jaxtyping import Float, PyTree
 
 from .._base.inputs import is_array_like, value_and_aux
 
+_NARROW = (np.dtype(np.float32), np.dtype(np.float16), np.dtype(jax.numpy.bfloat16))
+
 
 class Answers(NamedTuple):
     values: Float[np.ndarray, "n"]
     gradients: Float[np.ndarray, "n p"]  # flat, as the position's leaves are. Unless they were asked for, p is zero
     aux: list  # of each point, if it was asked for
+    spacing: float = 0.0  # the relative one of the floating-point numbers in which the values came
 
     @classmethod
     def joined(cls, parts: list["Answers"]) -> "Answers":
-        values, gradients, aux = zip(*parts, strict=True)
-        return cls(np.concatenate(values), np.concatenate(gradients), [one for part in aux for one in part])
+        values, gradients, aux, spacings = zip(*parts, strict=True)
+        each = [one for part in aux for one in part]
+        return cls(np.concatenate(values), np.concatenate(gradients), each, max(spacings))
 
 
 class Call(NamedTuple):
@@ -35,9 +40,10 @@ class Call(NamedTuple):
         if self.vectorized:
             return self._at_once(points, n)
         values, gradients, aux = zip(*(self._at_one(points, i) for i in range(n)), strict=True)
-        return Answers(np.array(values), np.array(gradients), list(aux))
+        spacing = max(map(_spacing, {value.dtype for value in values}))
+        return Answers(np.array(values, float), np.array(gradients), list(aux), spacing)
 
-    def _at_one(self, points: PyTree, i: int) -> tuple[float, np.ndarray, PyTree]:
+    def _at_one(self, points: PyTree, i: int) -> tuple[np.ndarray, np.ndarray, PyTree]:
         try:
             position = take(points, i)
             returned = self.fn(position, *self.args)
@@ -50,7 +56,7 @@ class Call(NamedTuple):
                 raise ValueError(
                     f"the function must return a scalar for one position; got shape {value.shape}. Sum its terms"
                 )
-            return value.item(), self._flat(gradient, position, value.reshape(())), aux
+            return value.reshape(()), self._flat(gradient, position, value.reshape(())), aux
         except Exception as error:
             error.add_note(f"That was at position {_in_words(take(points, i))}")
             raise
@@ -80,7 +86,8 @@ class Call(NamedTuple):
             aux = [jax.tree.unflatten(structure, ()) for _ in range(n)]
         else:
             aux = []
-        return Answers(value.reshape(n), self._flat(gradient, points, value.reshape(n)), aux)
+        values = value.reshape(n).astype(float)
+        return Answers(values, self._flat(gradient, points, values), aux, _spacing(value.dtype))
 
     def _read(self, returned: Any) -> tuple[np.ndarray, PyTree, PyTree]:
         """A masked value is zero density. Where the density is zero, a function may leave out its gradient and aux."""
@@ -94,7 +101,7 @@ class Call(NamedTuple):
             value, gradient = value
         if self.has_aux and not _is_ruled_out(value):
             value, aux = value_and_aux(value)
-            aux = jax.tree.map(_from_torch, aux)
+            aux = jax.tree.map(copied, aux)
         if value is None or isinstance(value, tuple):
             message = f"the function must return a scalar; got {type(value).__name__}"
             if isinstance(value, tuple):
@@ -104,7 +111,7 @@ class Call(NamedTuple):
                 )
             raise TypeError(message)
         if isinstance(value, np.ma.MaskedArray | list):
-            return np.ma.asarray(value, float).filled(-np.inf), gradient, aux
+            return np.ma.array(value, float, copy=True).filled(-np.inf), gradient, aux
         return _as_floats(value), gradient, aux
 
     def _flat(self, gradient: PyTree, position: PyTree, value: np.ndarray) -> np.ndarray:
@@ -123,7 +130,7 @@ class Call(NamedTuple):
             shapes = jax.tree.map(np.shape, position)
             got = jax.tree.map(np.shape, gradient, is_leaf=is_array_like)
             raise ValueError(f"a black box's gradient must be shaped like the position, {shapes}; got {got}")
-        flat = np.concatenate([part.reshape(*value.shape, -1) for part in parts], -1)
+        flat = np.concatenate([part.reshape(*value.shape, -1).astype(float) for part in parts], -1)
         return np.where(np.isfinite(value)[..., None], flat, 0)
 
 
@@ -135,8 +142,22 @@ def _from_torch(value: Any) -> Any:
     return value.detach().cpu().numpy() if hasattr(value, "detach") else value
 
 
+def copied(value: Any) -> Any:
+    """What the user's code returns may be an array that it fills again on its next call."""
+    value = _from_torch(value)
+    is_buffer = hasattr(value, "__array__") or isinstance(value, array.array | bytearray | memoryview)
+    return np.array(value) if is_buffer and not isinstance(value, np.generic) else value
+
+
 def _as_floats(value: Any) -> np.ndarray:
-    return np.asarray(_from_torch(value), float)
+    """A copy, in its own precision."""
+    value = _from_torch(value)
+    is_narrow = getattr(value, "dtype", None) in _NARROW
+    return np.array(value, value.dtype if is_narrow else float)
+
+
+def _spacing(dtype: np.dtype) -> float:
+    return float(jax.numpy.finfo(dtype).eps)
 
 
 def take(points: PyTree, rows: Any) -> PyTree:

@@ -11,6 +11,7 @@ from .counts import Count, as_divisor, count_of, real_rows
 from .tally import relative_weights
 
 UNSEEN_REACH = 2.0  # sds from a mean, at which mass that was never drawn is taken to lie
+_BLOCK = 2**16  # weights in one cumulative sum, of which float32 then keeps eight bits each
 
 
 def normalised(log_weights: Vector) -> Vector:
@@ -31,11 +32,13 @@ def estimate(weights: Vector, values: Float[AnyArray, "n ..."], quasi: bool = Fa
     centre = constant(values[xp.argmax(weights.ravel())])[None]
     centre = xp.where(xp.isfinite(centre), centre, 0)
     centred = xp.where(weights > 0, values - centre, 0)
+    size = constant(xp.clip(xp.abs(centred).max(0), np.finfo(centred.dtype).tiny, 1))  # or the products underflow
+    centred = centred / size[None]
     mean = xp.sum(weights * centred, 0, keepdims=True)
     terms = weights * (centred - mean)
     terms = xp.abs(by_scramble(terms) if quasi else terms)
     unit = constant(xp.maximum(terms.max(0), np.finfo(terms.dtype).tiny))  # or the squares underflow
-    return (centre + mean)[0], unit * xp.sqrt(xp.sum((terms / unit[None]) ** 2, 0))
+    return centre[0] + size * mean[0], size * (unit * xp.sqrt(xp.sum((terms / unit[None]) ** 2, 0)))
 
 
 def scrambled_error(weights: Vector, num_draws: Count | None = None) -> Scalar:
@@ -75,12 +78,33 @@ def resample_indices(key: PRNGKeyArray, log_weights: Float[Array, "m"], n: int) 
 
 
 def systematic_indices(key: PRNGKeyArray, log_weights: Float[Array, "m"], n: int) -> Int[Array, "n"]:
+    """Many weights are searched in blocks, since one cumulative sum over them all would round the light ones away."""
     weights = relative_weights(log_weights)[1]
-    # A parallel sum is not quite monotonic, and its rounding must not give a zero weight an interval.
-    cumulative = jax.lax.cummax(jnp.where(weights > 0, jnp.cumsum(weights), 0))
     dtype = weights.dtype
-    points = (jnp.arange(1, n + 1, dtype=dtype) - jax.random.uniform(key, dtype=dtype)) / n
-    return jnp.searchsorted(cumulative, jnp.minimum(points, 1) * cumulative[-1], side="left")
+    levels = jnp.minimum((jnp.arange(1, n + 1, dtype=dtype) - jax.random.uniform(key, dtype=dtype)) / n, 1)
+    if len(weights) <= _BLOCK:
+        cumulative = _cumulative(weights)
+        return jnp.searchsorted(cumulative, levels * cumulative[-1], side="left")
+
+    within = _cumulative(jnp.pad(weights, (0, -len(weights) % _BLOCK)).reshape(-1, _BLOCK))
+    ends = _cumulative(within[:, -1])
+    blocks = jnp.searchsorted(ends, levels * ends[-1], side="left")
+    passed = jnp.where(blocks > 0, ends[blocks - 1], 0)
+    heights = jnp.clip(levels * ends[-1] - passed, np.finfo(dtype).tiny, within[blocks, -1])
+
+    def bisect(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bracket
+        middle = (low + high) // 2
+        is_reached = within[blocks, middle] >= heights
+        return jnp.where(is_reached, low, middle + 1), jnp.where(is_reached, middle, high)
+
+    first = jnp.zeros_like(blocks)
+    return blocks * _BLOCK + repeat(jnp, _BLOCK.bit_length() - 1, bisect, (first, first + _BLOCK - 1))[0]
+
+
+def _cumulative(weights: Float[Array, "*rows m"]) -> Float[Array, "*rows m"]:
+    """A parallel sum is not quite monotonic, and its rounding must not give a zero weight an interval."""
+    return jax.lax.cummax(jnp.where(weights > 0, jnp.cumsum(weights, -1), 0), weights.ndim - 1)
 
 
 def tempering_exponent(log_weights: Vector, fraction: Scalar | float) -> Scalar:

@@ -43,6 +43,7 @@ class StopReason(enum.IntEnum):
     FAILURE = 5
     CALLBACK = 6
     CAPACITY = 7  # a traced `sample` filled its fixed arrays before it reached the target
+    UNFINISHED = 8  # it is a checkpoint's view of a run that had yet to end
 
 
 class UnreliableResultWarning(UserWarning):
@@ -57,11 +58,10 @@ MESSAGES = {
     ),
     Status.INFINITE_DENSITY: (
         "The log density was +inf at {num_infinite:,} points, such as {infinite_point}. They were given no weight. "
-        "Fix the overflow or singularity there, or exclude it with bounds."
+        "Fix the overflow or singularity there, or {exclude}."
     ),
     Status.ZERO_DENSITY: (
-        "The log density was -inf or NaN at every point drawn, or a flat floor, so there is no estimate. "
-        "Check that it is finite at the start, and start inside its support."
+        "The log density was -inf or NaN at every point drawn, or a flat floor, so there is no estimate. {support}"
     ),
     Status.COARSE_PRECISION: (
         "The precision of {dtype} is too coarse for this target: rounding blurs its log density, coordinates or data. "
@@ -71,10 +71,7 @@ MESSAGES = {
         "Some of the mass lies closer to a bound than {dtype} can resolve. "
         "Write the density in an unbounded coordinate, such as the logit or the log."
     ),
-    Status.IMPROPER: (
-        "The draws spread without limit, so the target seems to be improper. "
-        "Give every coordinate a proper prior or bounds."
-    ),
+    Status.IMPROPER: "{runaway}, so the target seems to be improper. Give {culprit} {proper}.",
     Status.HEAVY_TAILS: (
         "The weights are heavy-tailed: Pareto k is {pareto_k:.2f}, {tail_sign}. The proposal's tails are too light, "
         "and the error bars cannot be trusted. {tail_remedy}"
@@ -83,23 +80,20 @@ MESSAGES = {
     Status.BATCHES_DISAGREE: (
         "Independent batches of draws disagree by more than their error bars allow. {budget_remedy}"
     ),
-    Status.MISSED_MASS: (
-        "A check found mass that the mixture misses. {budget_remedy} "
-        "If the target has distant modes, widen scale or pass draws from them as initial."
-    ),
+    Status.MISSED_MASS: "A check found mass that the mixture misses. {budget_remedy}{distant}",
     Status.NOISY_DENSITY: (
-        "The log density gave different values at one point. The result is for the average of its exponential, which "
-        "is right if that is an unbiased estimate of the density. Otherwise noise of sd s adds s²/2 to the log "
-        "evidence. Fix the function's random seed, or reduce its noise."
+        "The log density gave different values at one point, so no search for modes or missed mass could be made. "
+        "The estimates are for the average of its exponential. Unless that is the density, noise of sd s adds s²/2 to "
+        "the log evidence. {random}"
     ),
     Status.TOO_MANY_MODES: (
         "The target has more modes than the mixture can hold, so the evidence is only a share of the whole. If they "
-        "come from a symmetry, such as label switching or sign flips, break it with an ordering or with bounds, and "
+        "come from a symmetry, such as label switching or sign flips, break it with an ordering or {confine}, and "
         "add the log of the number of copies. Otherwise use nested sampling."
     ),
     Status.UNFINISHED_SEARCH: (
-        "The search for modes ended while its starts were still reaching new optima, so the best may not have been "
-        "found. {go_on}, narrow scale or bounds, or pass points near the peak as initial."
+        "The search for modes ended while its starts were still adding mass, so the best may not have been "
+        "found. {go_on}, {narrow}."
     ),
     Status.UNRESOLVED_FUNNEL: (
         "Some coordinates set the widths of others, and the proposal does not follow them all the way, so the neck of "
@@ -108,13 +102,41 @@ MESSAGES = {
     ),
     Status.NEEDS_GRADIENT: (
         "The weights are poor, with an effective sample size of {ess:,.0f}. A target of this many dimensions needs "
-        "gradients: without them, each costs an evaluation for every coordinate. {go_on}, write it in JAX, or give its "
-        "gradient by blackbox(fn, with_gradient=True)."
+        "gradients: without them, each costs an evaluation for every coordinate. {go_on}, {gradient}."
     ),
     Status.UNCHECKED: "Sampling stopped before the search for missed mass was finished. {budget_remedy}",
 }
 
+_OF_SAMPLE = {
+    "exclude": "exclude it with bounds",
+    "support": "Check that it is finite at the start, and start inside its support.",
+    "proper": "a proper prior or bounds",
+    "distant": " If the target has distant modes, widen scale or pass draws from them as initial.",
+    "random": "Fix the function's random seed, or reduce its noise.",
+    "confine": "with bounds",
+    "narrow": "narrow scale or bounds, or pass points near the peak as initial",
+    "gradient": "write it in JAX, or give its gradient by blackbox(fn, with_gradient=True)",
+}
+_WITH_A_PRIOR = _OF_SAMPLE | {
+    "exclude": "keep the prior away from it",
+    "support": "Check that the data are possible somewhere under the prior.",
+    "proper": "a proper prior",
+    "distant": " If the target has distant modes, pass draws from them as initial.",
+    "random": "Fix the likelihood's seed, and give any random choice in the prior's transform a coordinate.",
+    "confine": "a narrower prior",
+    "narrow": "narrow the prior, or pass draws near the peak as initial",
+}
+# By the function that the user called, since a message must offer only what that accepts.
+REMEDIES = {
+    "sample": _OF_SAMPLE,
+    "run": _OF_SAMPLE | {"exclude": "return -inf there", "distant": ""},
+    "reweight": _OF_SAMPLE | {"exclude": "return -inf there", "support": "Check the new density.", "distant": ""},
+    "prior": _WITH_A_PRIOR,
+    "model": _WITH_A_PRIOR | {"gradient": "or write the model so that JAX can differentiate it"},
+    "plugin": _WITH_A_PRIOR | {"distant": "", "narrow": "or narrow the prior", "gradient": "or fix some parameters"},
+}
 _GO_ON = {
+    StopReason.UNFINISHED: "Resume the run from its checkpoint",
     StopReason.MAX_SECONDS: "Raise max_seconds",
     StopReason.CALLBACK: "Let the callback stop it later",
     StopReason.CAPACITY: "Call sample outside jit",
@@ -125,11 +147,22 @@ _OUT_OF_ROOM = (
 )
 
 
-def explain(status: Status, stop: StopReason, dtype: str, **facts: Any) -> str:
-    """The cause and the remedy in words."""
+def caveat(least_basin: float, unfound: float) -> str:
+    """What a search for modes could not rule out."""
+    if least_basin >= 1:
+        return "The region was not screened for small modes."
+    text = f"A mode whose basin is under {100 * least_basin:.2g}% of the region searched could have been missed."
+    return text + (f" Peaks that no climb reached may hold {100 * unfound:.2g}% of the mass." if unfound > 0 else "")
+
+
+def explain(status: Status, stop: StopReason, dtype: str, call: str, improper: str | None, **facts: Any) -> str:
+    """The cause and the remedy in words. `improper` is the name of a coordinate along which the density never falls."""
     go_on = _GO_ON.get(stop, "Raise max_evaluations")
-    facts["go_on"] = go_on
-    if stop in (StopReason.NUM_STEPS, StopReason.SETTLED):
+    facts |= REMEDIES[call] | {"go_on": go_on, "culprit": improper or "every coordinate"}
+    facts["runaway"] = f"The density does not fall along {improper}" if improper else "The draws spread without limit"
+    if call == "reweight":
+        budget = tails = "Sample the new target itself, with this result as initial."
+    elif stop in (StopReason.NUM_STEPS, StopReason.SETTLED):
         budget = "Draw more, adapt for longer, or start from a better mixture, such as laplace gives."
         tails = "Use a StudentTMixture with a small nu or a wide defensive mixture, or let sample choose."
     else:

@@ -14,6 +14,9 @@ from .status import MAX_ROUNDING, MIN_ESS, Status
 from .tally import Tally, relative_weights
 
 _LEVEL = 3  # times the mean weight. If none is larger, the tail is too low to matter, whatever its shape
+# Standard errors. That of one dominant draw is one nat, and by Markov's inequality e⁷ is once in a thousand times.
+_EARLIER_LIMIT = 7.0
+_LEAST_GAP = 0.01  # nats
 _MIN_TAIL = 5
 _MIN_GRID = 30  # points in Zhang and Stephens's quadrature, to which the root of the tail's size is added
 _MIN_EDGE = 16  # the outermost draws
@@ -27,9 +30,11 @@ def diagnose(
     findings: dict[Status, Any] | None = None,
     quasi: bool = False,
     num_draws: Count | None = None,
+    log_q: Vector | None = None,
 ) -> dict[str, Any]:
     """The fields of a Result that follow from its weights. `findings` are the outcomes of any other checks.
 
+    Given the proposal's density `log_q`, it also looks for weights that keep rising at its edge.
     The rows after the first `num_draws` are padding. Whatever they hold, both vectors come back with −inf there.
     """
     n = count_of(log_weights, num_draws)
@@ -50,6 +55,8 @@ def diagnose(
         Status.HEAVY_TAILS: (k > pareto_k_limit(float_n)) & (n > MIN_ESS) & (fixed.total * _LEVEL < float_n),
         Status.LOW_ESS: ~(fixed.ess >= MIN_ESS),
     }
+    if log_q is not None:
+        own[Status.HEAVY_TAILS] |= grows_at_edge(log_weights, log_q, num_draws)
     for code, found in (findings or {}).items():
         own[code] = own.get(code, False) | found
     return {
@@ -70,6 +77,13 @@ def _rounding(log_weights: Vector, log_density: Vector) -> Scalar:
     xp = namespace(log_weights)
     weights = normalised(log_weights)
     return np.finfo(log_weights.dtype).eps * (1 + xp.where(weights > 0, weights * xp.abs(log_density), 0).sum())
+
+
+def saw_more_mass(earlier: Any, log_evidence: Scalar, error: Scalar) -> Bool[AnyArray, ""]:
+    """Whether a round in this history did. It may have missed mass, but it cannot have invented any."""
+    xp = namespace(earlier.log_evidence, log_evidence)
+    limits = _LEAST_GAP + _EARLIER_LIMIT * xp.hypot(earlier.log_evidence_se, error)
+    return (earlier.log_evidence - constant(log_evidence) > limits).any()
 
 
 def first_status(findings: dict[Status, Any]) -> Int[AnyArray, ""]:

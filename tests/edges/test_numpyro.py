@@ -124,7 +124,7 @@ def test_a_scanned_site_has_its_jacobian_in_one_density_and_not_the_other():
     np.testing.assert_allclose(sites["x"], np.exp(u))
     assert value == pytest.approx(stats.norm.logpdf(np.diff(u, prepend=0)).sum())
     assert log_density == pytest.approx(value - u.sum())
-    assert np.var(converted.draw_prior(jax.random.key(0), 1000)["x"][:, 2]) == pytest.approx(
+    assert np.var(converted.draw_prior(jax.random.key(0), 1000)[0]["x"][:, 2]) == pytest.approx(
         3, rel=4 * math.sqrt(2 / 1000)
     )
 

@@ -72,7 +72,7 @@ def test_streamed_defensive_step_matches_pypmc(nu, plain):
     labels = None
     if plain:
         x, labels = jax.jit(
-            lambda: DefensiveMixture(whole).draw(Noise(key, np.arange(N, dtype=np.uint32), np.float64))
+            lambda: DefensiveMixture(whole).sample(Noise(key, np.arange(N, dtype=np.uint32), np.float64))
         )()
         np.testing.assert_allclose(x, info.samples, atol=1e-12)
         labels = np.array(labels)

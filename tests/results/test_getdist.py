@@ -31,7 +31,7 @@ def test_weights_names_and_ranges_and_a_triangle_plot(tmp_path):
     assert (samples.getLower("noise_sd"), samples.getUpper("noise_sd")) == (0, None)
     assert samples.ranges.periodic == {"angle"}
     assert samples.mean("noise_sd") == pytest.approx(float(result.expectation()[0]["noise_sd"]))
-    assert samples.getEffectiveSamples() == pytest.approx(float(result.ess), rel=0.01)
+    assert samples.weights.sum() ** 2 / np.sum(samples.weights**2) == pytest.approx(float(result.ess))
     assert samples.loglikes.min() == pytest.approx(-float(result.log_density.max()))
     plotter = plots.get_subplot_plotter()
     plotter.triangle_plot(samples, filled=True)

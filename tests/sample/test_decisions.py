@@ -11,6 +11,7 @@ from mpmc_jax._sample import decisions
 from mpmc_jax._sample.budget import Budget, Clock
 from mpmc_jax._sample.decisions import Score
 from mpmc_jax._targets.host import Stopwatch
+from mpmc_jax._targets.modes import Modes
 from mpmc_jax._targets.skew import skew_is_worthwhile
 
 
@@ -21,7 +22,7 @@ def rounds(*efficiencies, draws=2000):
 
 def test_one_mode_is_searched_up_to_the_floor_and_no_further():
     def wanted(starts, each):
-        return decisions.starts_wanted(1, np.array([starts]), starts, starts - 1, starts * each)
+        return decisions.starts_wanted(1, np.array([starts]), 0.0, starts, starts - 1, starts * each)
 
     assert (32 + wanted(32, 10)) * 10 == pytest.approx(decisions.SEARCH_FLOOR, abs=10)
     assert wanted(32 + wanted(32, 10), 10) == 0
@@ -30,18 +31,30 @@ def test_one_mode_is_searched_up_to_the_floor_and_no_further():
 
 
 def test_more_modes_ask_for_more_fruitless_starts_whatever_they_cost():
-    wanted = [decisions.starts_wanted(modes, np.full(modes, 4), 64, 0, 10**6) for modes in (2, 10, 50)]
+    wanted = [decisions.starts_wanted(modes, np.full(modes, 4), 0.0, 64, 0, 10**6) for modes in (2, 10, 50)]
     assert 0 < wanted[0] < wanted[1] < wanted[2]
-    assert decisions.starts_wanted(10, np.full(10, 4), 64 + wanted[1], wanted[1], 10**6) == 0
+    assert decisions.starts_wanted(10, np.full(10, 4), 0.0, 64 + wanted[1], wanted[1], 10**6) == 0
 
 
-def test_the_search_goes_on_while_starts_end_alone_at_poor_optima():
-    rugged, straggler = np.array([50] + [1] * 50), np.array([99, 1])
-    assert decisions.starts_wanted(1, rugged, 100, 99, 10**6) > 1000
-    assert decisions.starts_wanted(1, straggler, 100, 99, 10**6) == 0
-    assert decisions.starts_wanted(1, np.array([94] + [1] * 6), 100, 99, 10**6) == 0  # nearly all reach the best
-    assert decisions.starts_wanted(1, np.array([1, 94] + [1] * 5), 100, 99, 10**6) > 0
-    assert decisions.search_is_unfinished(rugged) and not decisions.search_is_unfinished(straggler)
+def peaks(*visits):
+    """The first holds nearly all the mass."""
+    heights = np.where(np.arange(len(visits)), -20.0, 0.0)
+    return Modes(np.arange(len(visits))[:, None], heights, np.ones((len(visits), 1, 1)), np.array(visits))
+
+
+@pytest.mark.parametrize(
+    ("visits", "goes_on"),
+    [
+        ((2, *[1] * 98), True),
+        ((12, *[1] * 88), False),  # the landscape is rugged, but its mass has been found again and again
+        ((99, 1), False),
+        ((94, *[1] * 6), False),
+    ],
+)
+def test_a_search_is_judged_by_the_mass_that_it_may_have_missed(visits, goes_on):
+    modes = peaks(*visits)
+    wanted = decisions.starts_wanted(1, modes.visits, decisions.unfound_mass(modes), 100, 99, 10**6)
+    assert (wanted > 0) == goes_on == decisions.search_is_unfinished(modes, 4096)
 
 
 def test_modes_crowd_only_if_those_left_out_hold_mass():

@@ -43,7 +43,7 @@ def test_one_good_peak_among_hundreds_of_poor_ones(key):
 
 
 def test_a_search_that_its_budget_ends_says_so():
-    with pytest.warns(mpmc.UnreliableResultWarning, match="still reaching new optima.*Raise max_evaluations"):
+    with pytest.warns(mpmc.UnreliableResultWarning, match="still adding mass.*Raise max_evaluations"):
         mpmc.sample(0, unknown_period, [0.7, 0.0, 0.0], bounds=FREQUENCIES, max_evaluations=12_000, target_ess=1000)
 
 

@@ -103,10 +103,9 @@ def test_no_density_anywhere(value):
     assert np.isneginf(result.log_weights).all()
 
 
-def test_an_improper_target_stops_at_its_budget():
+def test_an_improper_target_stops_once_that_is_plain():
     result = unreliable("ridge", max_evaluations=100_000, match="improper")
-    assert result.stop_reason == "max_evaluations"
-    assert result.num_evaluations == 100_000
+    assert result.stop_reason == "failure" and result.num_evaluations < 10_000
 
 
 @pytest.mark.parametrize(("centre", "position"), [((0, 0), (0, 0)), ((0, 0), (0.6, -0.7)), ((0.5, 0.3), (0, 0))])

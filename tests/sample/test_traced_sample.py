@@ -74,6 +74,7 @@ def test_a_member_with_no_support_is_flagged_alone(results):
 def test_the_two_schedulers_make_the_same_draws_at_the_same_capacity(results, place, monkeypatch):
     monkeypatch.setattr(Capacity, "on_host", lambda p: Capacity.traced(p, 2000, 2_000_000))
     monkeypatch.setattr(driver, "contest", None)
+    monkeypatch.setattr(driver, "unused_coordinate", lambda problem, ledger, budget: (ledger, -1))
     on_host, traced = fit(KEYS[place], SHAPES[place]), results[place[0]][place[1]]
     for field in ("num_draws", "num_steps", "num_evaluations", "status"):
         assert getattr(on_host, field) == getattr(traced, field)
@@ -107,7 +108,7 @@ Y = np.array([2.1, -3.4, 0.7], np.float32)
 def exact_log_evidence(parameters):
     """Of normal means under a normal prior, and of one more under a uniform prior."""
     scale, top = parameters
-    return norm.logpdf(Y, 0, jnp.hypot(1, scale)).sum() + jnp.log((norm.cdf(top - 1.5) - norm.cdf(-1.5)) / top)
+    return norm.logpdf(Y, 0, jnp.sqrt(1 + scale**2)).sum() + jnp.log((norm.cdf(top - 1.5) - norm.cdf(-1.5)) / top)
 
 
 def log_evidence(parameters):
