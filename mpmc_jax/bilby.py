@@ -205,9 +205,10 @@ class MPMC(bilby.core.sampler.base_sampler.NestedSampler):  # type: ignore[name-
 
     def _problem(self) -> "_Problem":
         plain = {key: self.priors[key] for key in self._keys if not getattr(self.priors[key], "required_variables", ())}
-        ends = [(plain[key].minimum, plain[key].maximum) if key in plain else (None, None) for key in self._keys]
-        lower, upper = np.nan_to_num(np.array(ends, float), nan=np.nan, posinf=np.nan, neginf=np.nan).T
         single = {key: prior for key, prior in plain.items() if not isinstance(prior, bilby.core.prior.JointPrior)}
+        bounded = {key: prior for key, prior in plain.items() if key not in single or _keeps_its_bounds(prior)}
+        ends = [(bounded[key].minimum, bounded[key].maximum) if key in bounded else (None, None) for key in self._keys]
+        lower, upper = np.array(ends, float).T
         integers = [key for key, prior in single.items() if np.asarray(prior.rescale(0.5)).dtype.kind in "iu"]
         return _Problem(
             self.likelihood, self.priors, self._keys, self.parameters, self.use_ratio, lower, upper, integers
@@ -290,6 +291,12 @@ class _Problem(NamedTuple):
     def is_outside(self, points: Float[np.ndarray, "*n keys"]) -> Bool[np.ndarray, "*n"]:
         slack = 1e-12 * np.abs(points)
         return ((points + slack < self.lower) | (points - slack > self.upper)).any(-1)
+
+
+def _keeps_its_bounds(prior: Any) -> bool:
+    """Whether its density is zero beyond them. Those of `SymmetricLogUniform` are of the size, not the value."""
+    values = [prior.rescale(level) for level in np.linspace(0.01, 0.99, 15)]
+    return not any(prior.prob(value) > 0 for value in values if not prior.minimum <= value <= prior.maximum)
 
 
 def _allowed(problem: _Problem, points: Float[np.ndarray, "n keys"]) -> Bool[np.ndarray, "n"]:

@@ -40,7 +40,9 @@ PAGES = [
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [pytest.param(page, id=page.name, marks=[pytest.mark.lengthy] * (page.stem == "paper")) for page in PAGES]
+)
 def test_examples_run(page, tmp_path, monkeypatch):
     text = page.read_text("utf-8")
     blocks = python_blocks(text)

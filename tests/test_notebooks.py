@@ -16,7 +16,10 @@ def test_no_outputs_are_stored(path):
 
 
 @pytest.mark.slow
-@each_notebook
+@pytest.mark.parametrize(
+    "path",
+    [pytest.param(path, id=path.stem, marks=[pytest.mark.lengthy] * (i > 0)) for i, path in enumerate(NOTEBOOKS)],
+)
 def test_it_runs_and_draws(path, monkeypatch):
     for library in ("nbclient", "ipykernel", "matplotlib", "numpyro", "arviz"):
         pytest.importorskip(library)

@@ -174,7 +174,7 @@ def _pool(
     masses = jax.ops.segment_sum(weights, owner, len(runs))
     findings[Status.BATCHES_DISAGREE] |= _disagree(weights, x, owner, responsibilities)
     if log_probs is None:
-        misses = jax.ops.segment_sum(weights[:, None] * ~inside.T, owner, len(runs)) > 0
+        misses = jax.ops.segment_sum(jnp.where(inside.T, 0, weights[:, None]), owner, len(runs)) > 0
         findings[Status.BATCHES_DISAGREE] |= _evidences_differ(runs, ~misses & ~misses.T)
     fields = diagnose(log_weights, log_density, findings, num_draws=n, log_q=None if log_probs is None else log_q)
     # A run's bias reaches its own draws, as far as its own proposals set their weights.

@@ -38,7 +38,7 @@ class Found(NamedTuple):
     proposal: Completing | None = None
     modes: Modes | None = None  # of the scales
     has_scale: bool = False  # with no proposal, it is a funnel that nothing follows
-    is_cut_short: bool = False  # by the budget
+    is_cut_short: bool = False  # by the budget, where more would have helped
 
 
 def cost_of_survey(target: Target) -> int:
@@ -66,7 +66,7 @@ def survey(
 
     `modes` are those of any search, and `rugged` all of them if they are more than a mixture can hold.
     """
-    has_scale = False
+    has_scale = is_loose = False
     with contextlib.suppress(Unaffordable):
         typical = mean_field(pilot, np.concatenate([modes, guesses])[:STARTS], width, pilot.rng)
         if typical is None:
@@ -91,7 +91,7 @@ def survey(
             inner = replace(inner, known_log_evidence=least, has_loose_scale=inner.has_loose_scale or is_loose)
             return Found(Annealed(inner), found.modes)
         return Found(has_scale=has_scale)
-    return Found(has_scale=has_scale, is_cut_short=True)
+    return Found(has_scale=has_scale, is_cut_short=not is_loose)
 
 
 def resurvey(pilot: Pilot, proposal: Completing, width: Vector) -> Found:

@@ -31,8 +31,9 @@ def with_slopes_of(fn: Callable[[PyTree], PyTree], inputs: PyTree, values: PyTre
             present = [moving.get(i, leaf) for i, leaf in enumerate(leaves)]
             return fn(eqx.combine(jax.tree.unflatten(structure, present), static))
 
-        changes = jax.jvp(of_moving, ({i: leaves[i] for i in moves},), (moves,))[1]
-        return attach(values, leaves), changes  # `attach` again, for the next derivative
+        again, changes = jax.jvp(of_moving, ({i: leaves[i] for i in moves},), (moves,))
+        # The next derivative passes through plain arithmetic, since JAX 0.10 drops a custom rule within a scan.
+        return jax.tree.map(moving_with, values, again), changes
 
     attach.defjvp(derivative, symbolic_zeros=True)
     return attach(jax.lax.stop_gradient(values), leaves)

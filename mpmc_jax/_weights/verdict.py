@@ -83,7 +83,7 @@ def saw_more_mass(earlier: Any, log_evidence: Scalar, error: Scalar) -> Bool[Any
     """Whether a round in this history did. It may have missed mass, but it cannot have invented any."""
     xp = namespace(earlier.log_evidence, log_evidence)
     limits = _LEAST_GAP + _EARLIER_LIMIT * xp.hypot(earlier.log_evidence_se, error)
-    return (earlier.log_evidence - constant(log_evidence) > limits).any()
+    return ((earlier.ess > 0) & (earlier.log_evidence - constant(log_evidence) > limits)).any()
 
 
 def first_status(findings: dict[Status, Any]) -> Int[AnyArray, ""]:

@@ -46,8 +46,8 @@ def test_from_a_dict():
 
 def test_from_a_file_with_output_that_getdist_opens_and_resuming(tmp_path):
     prefix, path = str(tmp_path / "chains" / "fit"), tmp_path / "model.yaml"
-    path.write_text(yaml.dump(info(max_evaluations=300) | {"output": prefix}))
-    with pytest.warns(mpmc.UnreliableResultWarning):
+    path.write_text(yaml.dump(info(max_evaluations=3000, target_ess=100_000) | {"output": prefix}))
+    with pytest.warns(mpmc.UnreliableResultWarning), pytest.warns(UserWarning, match="cannot be reached"):
         assert not run(str(path)).products()["reliable"]
     assert getdist.loadMCSamples(prefix, no_cache=True).label == "UNRELIABLE"
     with pytest.raises(cobaya.LoggedError, match="resum"):

@@ -108,6 +108,7 @@ def printed(tmp_path_factory):
 
 
 @pytest.mark.slow
+@pytest.mark.lengthy
 def test_the_command_prints_our_figures_beside_the_papers(printed):
     if hasattr(os, "sched_getaffinity") and jax.default_backend() == "cpu":
         assert f"Devices: {len(os.sched_getaffinity(0))} x cpu" in printed
@@ -120,6 +121,7 @@ def test_the_command_prints_our_figures_beside_the_papers(printed):
 
 
 @pytest.mark.slow
+@pytest.mark.lengthy
 def test_runs_of_20000_draws_rarely_fail(printed):
     rows = [re.search(rf"^{name} +(\d+) +(\d+) +\d+ +\d+$", printed, re.M).groups() for name in paper.Study.variants]
     failures = np.round(np.array(rows, float) * RUNS / 100).sum(1)

@@ -95,7 +95,7 @@ def test_a_regression_with_named_dimensions_has_the_right_density():
         stats.multivariate_normal(cov=np.eye(2) + 1).logpdf(beta) + stats.norm.logpdf(Y, x @ beta + beta[group]).sum()
     )
     assert program({"slopes": beta})[0] == pytest.approx(exact)
-    assert converted.draw_prior(jax.random.key(0), 3)["slopes"].shape == (3, 2)
+    assert converted.draw_prior(jax.random.key(0), 3)[0]["slopes"].shape == (3, 2)
 
 
 def test_discrete_variables_are_refused_by_name():

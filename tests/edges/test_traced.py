@@ -44,6 +44,7 @@ def test_a_model_keeps_its_names_dims_and_data_under_jit_and_vmap():
     np.testing.assert_array_equal(exported.observed_data["y"], data[1])
 
 
+@pytest.mark.lengthy
 def test_the_evidence_has_gradients_in_a_priors_scale_and_in_the_top_of_a_uniform_prior():
     y = {"a": 5.0, "b": 1.5}  # far out for a, so that its slope is large beside the Monte Carlo error
 

@@ -217,3 +217,26 @@ def test_bilby_bounds_that_its_rescale_ignores_are_honoured(run_bilby):
         result = run(lambda theta: -theta["a"], {name: kinds.MultivariateGaussian(joint, name) for name in "ab"})
     assert result.posterior["a"].min() >= 0
     assert abs(result.log_evidence - (0.5 + math.log(2 * stats.norm.sf(1)))) < 4.5 * result.log_evidence_err
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+def test_each_of_bilbys_priors_rescales_into_its_own_support(tmp_path):
+    bilby = pytest.importorskip("bilby")
+    from mpmc_jax.bilby import MPMC
+
+    given = {"minimum": 0.5, "maximum": 2.0, "ncategories": 3, "values": [1, 4], "nu": 3}
+    priors = {}
+    for name, family in inspect.getmembers(bilby.core.prior.analytical, inspect.isclass):
+        if issubclass(family, bilby.core.prior.Prior) and family is not bilby.core.prior.Prior:
+            required = [one.name for one in inspect.signature(family).parameters.values() if one.default is one.empty]
+            required += ["mu"] if name == "FermiDirac" else []
+            priors[name] = family(**{one: given.get(one, 1.5) for one in required})
+
+    class Flat(bilby.Likelihood):
+        def log_likelihood(self, parameters=None):
+            return 0.0
+
+    sampler = MPMC(Flat(), bilby.core.prior.PriorDict(priors), outdir=tmp_path)
+    assert len(sampler.search_parameter_keys) > 20 and sampler._allowed_share() == (1, 0)
+    assert {"Categorical", "DiscreteValues"} <= set(sampler._problem().integers)

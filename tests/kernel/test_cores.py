@@ -78,6 +78,7 @@ def test_replicate(staged, monkeypatch, most):
     assert staged
 
 
+@pytest.mark.lengthy
 def test_what_must_not_overlap_does_not(staged, monkeypatch):
     monkeypatch.setattr(cores, "MAX_PART", 2**24)
     mpmc.run(KEY, mpmc.blackbox(lambda x: -np.sum(x**2)), START, 100, 1)
@@ -88,6 +89,7 @@ def test_what_must_not_overlap_does_not(staged, monkeypatch):
     assert staged[0].runs_alone
 
 
+@pytest.mark.lengthy
 def test_a_traced_flag_chooses_the_update():
     def run(flag):
         return mpmc.run(KEY, log_density, START, N, 2, rao_blackwell=flag).mixture

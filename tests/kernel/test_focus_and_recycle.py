@@ -23,6 +23,7 @@ def assert_covers(estimate, error, truth):
 
 
 @pytest.mark.slow
+@pytest.mark.lengthy
 def test_focus_cuts_the_error_of_a_tail_probability_and_still_covers():
     start, truth = mpmc.StudentTMixture([1, 1], [[-1.0], [1.0]], np.full((2, 1, 1), 1.5), 10), stats.norm.sf(3)
     plain, focused = (mpmc.replicate(KEYS, standard_normal, start, 5000, 8, focus=h) for h in (None, beyond_three))

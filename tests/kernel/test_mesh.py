@@ -97,6 +97,7 @@ def test_meshes_that_cannot_work_are_explained(devices):
         mpmc.run(0, cases.log_density, cases.start(), mesh=2)
 
 
+@pytest.mark.lengthy
 def test_two_processes_can_each_read_the_whole_result(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -222,6 +222,7 @@ def test_optax_m_step_in_float32_drops_a_collapsed_component_and_fits_the_other(
 
 
 @pytest.mark.slow
+@pytest.mark.lengthy
 def test_optax_family_follows_the_closed_form_through_run_and_replicate_and_as_the_defensive_part():
     (numerical, closed), guards = twins([0.5, 0.5], MU / 2, 2 * SD), twins([1], np.zeros((1, 3)), np.full((1, 3), 4))
     keys = jax.random.split(jax.random.key(0), 2)

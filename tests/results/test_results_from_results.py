@@ -50,6 +50,7 @@ def test_reweight_and_combine_keep_an_allowance_for_bias():
 
 
 @pytest.mark.slow
+@pytest.mark.lengthy
 def test_a_run_within_a_combined_result_cannot_be_given_again():
     start = mpmc.GaussianMixture([1.0], [[0.0]], [[[1.3]]])
     a, b, c = (mpmc.run(key, normal, start, 500, 0) for key in range(3))

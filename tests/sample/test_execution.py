@@ -34,6 +34,7 @@ def on_device(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.lengthy
 def test_a_key_gives_one_result_either_way(on_device):
     on_host = sample_shape("quartic", target_ess=20_000)
     calls = on_device()

@@ -15,7 +15,10 @@ def run(kind, folder):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", ["executor", "multiprocessing", "dask", "mpi"])
+@pytest.mark.parametrize(
+    "kind",
+    ["executor", *(pytest.param(kind, marks=pytest.mark.lengthy) for kind in ("multiprocessing", "dask", "mpi"))],
+)
 def test_a_worker_dies_and_a_new_pool_finishes_the_work(kind, tmp_path):
     if kind == "dask":
         pytest.importorskip("distributed")

@@ -83,6 +83,7 @@ def test_hundreds_of_skewed_coordinates_with_no_scale():
 
 
 @slow
+@pytest.mark.lengthy
 def test_more_modes_than_a_mixture_could_hold():
     def well(x):
         return 4 * x**2 - x**4 + 0.3 * x
