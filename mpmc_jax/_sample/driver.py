@@ -220,9 +220,9 @@ def _on_host(
     clock: Any = budget.clock
     capacity = Capacity.on_host(problem.dim)
     with progress_bar(progress, budget.target_ess) as show, Checkpoint(path, budget) as file:
-        fresh = state
-        problem, state = file.resume(problem, fresh)
-        if state is fresh and not state.ledger.step:
+        problem, state = file.resume(problem, state)
+        file.note(problem, state)
+        if not state.ledger.spent:
             ledger, unused = unused_coordinate(problem, state.ledger, budget_for(problem, state, budget))
             state = state._replace(ledger=ledger, search=state.search._replace(improper=unused))
         if problem.origin.black_box and problem.target.has_gradient and not state.search.surveys:
