@@ -181,10 +181,10 @@ def readings_of(args: Any) -> Iterator[tuple]:
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """From the user's own line, however deep in the package this is."""
+    """From the user's own line, however deep in the package this is. Equinox wraps the methods of a result."""
     frame = sys._getframe()
     level = 1
-    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "mpmc_jax":
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in ("mpmc_jax", "equinox"):
         frame = frame.f_back
         level += 1
     warnings.warn(message, category, stacklevel=level)
