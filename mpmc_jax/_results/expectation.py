@@ -97,7 +97,7 @@ def doubt_about(
                 return f"it rests on a handful of draws, so its error bar cannot be trusted. {_REMEDY}"
             k, limit = _tail_index(np.asarray(leaf)[*member, :, *entry], log_weights[member])
             if k > limit:
-                return f"the weights times the function have Pareto k = {k:.2f}, so its error bar may be too small. {_REMEDY}"
+                return f"its terms have Pareto k = {k:.2f}, so its error bar may be too small. {_REMEDY}"
     return None
 
 
