@@ -67,6 +67,7 @@ def test_the_kernel_in_a_precision_that_other_threads_do_not_have(staged):
 
 
 @pytest.mark.parametrize("most", [2000, 10**5], ids=["shared draws", "whole replicates"])
+@pytest.mark.lengthy
 def test_replicate(staged, monkeypatch, most):
     monkeypatch.setattr(replicate, "MAX_PART", most)
     starts = jax.tree.map(lambda leaf: jnp.stack([leaf * (1 + i / 10) for i in range(5)]), START)

@@ -15,6 +15,7 @@ norm = jax.scipy.stats.norm
 
 
 @pytest.mark.slow
+@pytest.mark.lengthy
 def test_a_thousand_datasets_take_one_call_and_one_trace():
     calls = []
 

@@ -65,6 +65,7 @@ def test_a_quasi_random_step_on_that_grid(devices):
     assert_same(devices["quasi"], cases.step(*cases.compiled_step(None, quasi=True)))
 
 
+@pytest.mark.lengthy
 def test_held_draws_and_the_gradient_under_jit_and_an_explicit_mesh(devices):
     assert_same(devices["held"], cases.held_run_and_gradient(cases.CENTRE, None))
 

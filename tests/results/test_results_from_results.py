@@ -38,6 +38,7 @@ def test_a_float64_result_keeps_its_digits_with_x64_off():
 
 
 @pytest.mark.slow
+@pytest.mark.lengthy
 def test_reweight_and_combine_keep_an_allowance_for_bias():
     start = mpmc.GaussianMixture([1.0], np.zeros((1, 12)), 1.1 * np.eye(12)[None])
     a, b = (mpmc.run(key, normal, start, 300, 5, recycle=True) for key in range(2))

@@ -146,6 +146,7 @@ def test_two_workers_are_busy_at_once():
 
 
 @pytest.mark.slow
+@pytest.mark.lengthy
 def test_a_process_pool_gives_the_same_answer_and_the_same_errors(processes, expected):
     EXECUTOR.current = processes
     np.testing.assert_allclose(run(mpmc.blackbox(numpy_only, executor=EXECUTOR)).log_weights, expected, atol=1e-10)

@@ -103,6 +103,7 @@ def test_in_float32():
 
 
 @slow
+@pytest.mark.lengthy
 def test_a_black_box_with_derived_values_has_every_evaluation_counted():
     seen = []
 
