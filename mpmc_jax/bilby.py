@@ -179,7 +179,7 @@ class MPMC(bilby.core.sampler.base_sampler.NestedSampler):  # type: ignore[name-
         """Of the prior, by its constraints and bounds, and the error of its log. What is allowed integrates to one."""
         rng = np.random.default_rng(0)
         trial = self._rescale(rng.random((_TRIAL_DRAWS, self.ndim)))
-        is_allowed = _allowed(self._problem(), trial)
+        is_allowed = _allowed(self._problem, trial)
         with np.errstate(divide="ignore"):
             impossible = np.mean(self._log_prior(trial[is_allowed]) == -math.inf) if is_allowed.any() else 0
         if impossible > _TOLERATED_IMPOSSIBLE:
@@ -195,7 +195,7 @@ class MPMC(bilby.core.sampler.base_sampler.NestedSampler):  # type: ignore[name-
         while error > _WANTED_ERROR and drawn < _MOST_DRAWS:
             points = self._rescale(rng.random((_CHUNK, self.ndim)))
             drawn += _CHUNK
-            allowed += int(_allowed(self._problem(), points).sum())
+            allowed += int(_allowed(self._problem, points).sum())
             error = math.sqrt(1 / allowed - 1 / drawn) if allowed else math.inf
         if not allowed:
             raise ValueError(
@@ -203,6 +203,7 @@ class MPMC(bilby.core.sampler.base_sampler.NestedSampler):  # type: ignore[name-
             )
         return allowed / drawn, error
 
+    @functools.cached_property
     def _problem(self) -> "_Problem":
         plain = {key: self.priors[key] for key in self._keys if not getattr(self.priors[key], "required_variables", ())}
         single = {key: prior for key, prior in plain.items() if not isinstance(prior, bilby.core.prior.JointPrior)}
@@ -221,11 +222,11 @@ class MPMC(bilby.core.sampler.base_sampler.NestedSampler):  # type: ignore[name-
         self.kwargs["pool"] = None  # the options are saved with the result
         self.kwargs["callback"] = None
         if pool is not None or (self.npool or 1) == 1:
-            yield blackbox(functools.partial(_log_likelihood, self._problem()), executor=pool)
+            yield blackbox(functools.partial(_log_likelihood, self._problem), executor=pool)
             return
         # As bilby's own pools start, so that a script needs no guard that it did not need before.
         context = multiprocessing.get_context()
-        with ProcessPoolExecutor(self.npool, context, _start_worker, (self._problem(),)) as pool:
+        with ProcessPoolExecutor(self.npool, context, _start_worker, (self._problem,)) as pool:
             with warnings.catch_warnings():  # the workers never use JAX's threads
                 warnings.filterwarnings("ignore", ".*fork.*")
                 pool.submit(int).result()
@@ -254,7 +255,7 @@ class MPMC(bilby.core.sampler.base_sampler.NestedSampler):  # type: ignore[name-
         samples = np.asarray(found.samples)
         log_likelihood = np.asarray(found.log_density)
         table = pandas.DataFrame(samples, columns=self._keys).astype(
-            dict.fromkeys(self._problem().integers, int), errors="ignore"
+            dict.fromkeys(self._problem.integers, int), errors="ignore"
         )
         table = table.assign(weights=weights / weights.sum(), log_likelihood=log_likelihood)
         result.nested_samples = table[weights > 0].reset_index(drop=True)

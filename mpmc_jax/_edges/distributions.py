@@ -211,7 +211,7 @@ class _SciPy(Part):
             return False
         x = self._quantiles(np.array([-2.0, 0.3, 2.0]).reshape(-1, *(1,) * len(self.shape)))
         with jax.ensure_compile_time_eval(), jax.enable_x64(True):
-            theirs = np.asarray(_log_density_in_jax(self._family, x, self._dist.args, self._dist.kwds))
+            theirs = np.asarray(_compiled_log_density(self._family, x, self._dist.args, self._dist.kwds))
         return np.allclose(theirs, self._dist.logpdf(x), rtol=_AGREEMENT, atol=_AGREEMENT)
 
     def _normal_scores(self, x: Float[np.ndarray, "n *shape"]) -> Float[np.ndarray, "n *shape"]:
@@ -221,7 +221,7 @@ class _SciPy(Part):
         return ndtri(np.clip(below, 1e-16, 1 - 1e-16))
 
     def _jax_logpdf(self, x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-        return getattr(jax.scipy.stats, str(self._family)).logpdf(x, *self._dist.args, **self._dist.kwds)
+        return _log_density_in_jax(str(self._family), x, self._dist.args, self._dist.kwds)
 
     def _terms(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if self._knots is None and not self.periodic:
@@ -275,9 +275,11 @@ class _SciPy(Part):
         return x, log_slopes + xp.log(slope).reshape(z.shape)
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def _log_density_in_jax(family: str, x: AnyArray, args: tuple, kwds: dict[str, Any]) -> Array:
     return getattr(jax.scipy.stats, family).logpdf(x, *args, **kwds)
+
+
+_compiled_log_density = jax.jit(_log_density_in_jax, static_argnums=0)
 
 
 def _is_discrete(dist: Any, median: Any) -> bool:

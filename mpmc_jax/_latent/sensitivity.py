@@ -27,11 +27,6 @@ def covariance_root(hessian: Float[np.ndarray, "m m"]) -> Float[np.ndarray, "m m
         return vectors / np.sqrt(np.maximum(np.abs(values), _FLATTEST)) / unit[:, None]
 
 
-def cost_of_sensitivity(target: Target) -> int:
-    """In evaluations, with the Hessian that it needs."""
-    return (4 * _PROBES + target.dim + 1) * target.gradient_cost
-
-
 class Sensitivity(NamedTuple):
     """How much each coordinate changes the curvature. It is zero for those that are held."""
 

@@ -23,7 +23,7 @@ from .._weights.status import CLIFF, Status, StopReason
 from .._weights.tally import relative_weights
 from .._weights.verdict import diagnose
 from .records import PriorPart, Searched, Source
-from .regions import check_independent, check_same_coordinates, covered, shared_randomness
+from .regions import check_independent, check_same_coordinates, covered, draws_of_each, shared_randomness
 from .result import Result, in_own_precision, replicate_at
 
 # More draws can mend these, and the pooled weights show whether they did. Every other finding is inherited.
@@ -72,8 +72,9 @@ def _combine(results: Any) -> Result:
     is_known = not is_traced((runs, x))
     shared = np.zeros((len(runs), len(runs)), bool)
     if is_known:
-        check_same_coordinates(runs)
-        shared = shared_randomness(runs, np.asarray(x))
+        draws = draws_of_each(runs, np.asarray(x))
+        check_same_coordinates(runs, draws)
+        shared = shared_randomness(runs, draws)
     log_probs = None
     if not any(source.pathwise or type(source.space) is not Space for run in runs for source in run._sources):
         # One call for each source, so that runs of one shape share a compiled program.

@@ -14,7 +14,13 @@ _COMPARED_DRAWS = 256
 _SLIGHT_OVERLAP = 0.01  # of a run's weight
 
 
-def check_same_coordinates(runs: list[Result]) -> None:
+def draws_of_each(runs: list[Result], x: Float[np.ndarray, "N p"]) -> list[Float[np.ndarray, "n p"]]:
+    """From all their flat rows, with the real draws first."""
+    counts = [int(run.num_draws) for run in runs]
+    return np.split(x[: sum(counts)], np.cumsum(counts)[:-1])
+
+
+def check_same_coordinates(runs: list[Result], draws: list[Float[np.ndarray, "n p"]]) -> None:
     """Draws from two windows on one circle would count it twice, and a fixed coordinate has no density."""
 
     def form(run: Result) -> str:
@@ -30,17 +36,16 @@ def check_same_coordinates(runs: list[Result]) -> None:
                 f"and {form(run)} in number {i}"
             )
         if isinstance(run._sources[0].space, SiteSpace):
-            _check_same_prior(runs, i)
+            _check_same_prior(runs, draws, i)
 
 
-def _check_same_prior(runs: list[Result], i: int) -> None:
+def _check_same_prior(runs: list[Result], draws: list[Float[np.ndarray, "n p"]], i: int) -> None:
     """A prior integrates to one over its own region, so nothing says what share of the whole that region has."""
     space = jax.device_get(runs[i]._sources[0].space)
     if space.bounds is None:
         return
     for j, other in enumerate(runs):
-        leaves = [np.asarray(leaf)[np.isfinite(other.log_weights)] for leaf in jax.tree.leaves(other.samples)]
-        x = np.concatenate([leaf.reshape(len(leaf), math.prod(leaf.shape[1:])) for leaf in leaves], 1)
+        x = draws[j][np.isfinite(other.log_weights)[: len(draws[j])]]
         slack = 1e-6 * np.abs(x)
         outside = ((x + slack < space.bounds.lower) | (x - slack > space.bounds.upper)).any(0)
         if outside.any():
@@ -75,23 +80,21 @@ def covered(
     return jnp.stack([within_bounds(run) for run in runs]) & ~ruled_out[:, owner]
 
 
-def shared_randomness(runs: list[Result], x: Float[np.ndarray, "N p"]) -> Bool[np.ndarray, "R R"]:
-    """Which runs drew from one seed. A file that kept no seed is known only by its draws, which `x` holds."""
+def shared_randomness(runs: list[Result], draws: list[Float[np.ndarray, "n p"]]) -> Bool[np.ndarray, "R R"]:
+    """Which runs drew from one seed. A file that kept no seed is known only by its draws."""
     seeds = [
         {row.tobytes() for source in run._sources if source.seeds is not None for row in np.asarray(source.seeds)}
         for run in runs
     ]
     shared = np.array([[not own.isdisjoint(other) for other in seeds] for own in seeds])
-    counts = [int(run.num_draws) for run in runs]
-    parts = np.split(x[: sum(counts)], np.cumsum(counts)[:-1])
     for i, run in enumerate(runs):
         end = 0.0
         for source in run._sources:
-            size = counts[i] * float(source.shares.sum())
+            size = len(draws[i]) * float(source.shares.sum())
             end += size
-            stretch = parts[i][round(end - 0.75 * size) :][: min(_COMPARED_DRAWS, math.ceil(size / 2))]
+            stretch = draws[i][round(end - 0.75 * size) :][: min(_COMPARED_DRAWS, math.ceil(size / 2))]
             if source.seeds is None and len(np.unique(stretch)) > 2:  # independent binary draws can be equal
-                shared[i] |= [stretch.tobytes() in part.tobytes() for part in parts]
+                shared[i] |= [stretch.tobytes() in part.tobytes() for part in draws]
     return (shared | shared.T) & ~np.eye(len(runs), dtype=bool)
 
 

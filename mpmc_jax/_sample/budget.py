@@ -12,6 +12,8 @@ from .._base.inputs import as_count, check_range, is_traced
 from .._proposals.base import Price
 from .._targets.host import Stopwatch
 from .._targets.target import Allowance
+from .problem import Problem
+from .state import State
 
 DEFAULT_ESS = 10_000
 MIN_EVALUATIONS = 100
@@ -122,3 +124,7 @@ class Budget(NamedTuple):
 
     def _left(self, share: Any) -> Scalar:
         return share * float(self.max_evaluations) - self.spent
+
+
+def budget_for(problem: Problem, state: State, budget: Budget) -> Budget:
+    return budget._replace(spent=state.ledger.spent, price=state.proposal.price(problem.target))

@@ -20,7 +20,7 @@ from .._weights.estimates import normalised
 from .adapt import adapt
 from .autoregressive_fit import fit_autoregressive, num_linear_terms
 from .begin import begin, new_fit, standard_proposal
-from .budget import FIT_SHARE, Budget
+from .budget import FIT_SHARE, Budget, budget_for
 from .capacity import Capacity
 from .check import can_check, check
 from .decisions import MISSHAPEN, SURPRISE, TRUSTED_ESS, Score, draws_per_component, is_crowded
@@ -29,7 +29,7 @@ from .initial import DRAWS
 from .pool import Pooled, has_weight, pushed
 from .problem import Problem
 from .scales import STARTS, Found, cost_of_survey, resurvey, suggests_scales, survey
-from .schedule import Stage, budget_for, run_on_host
+from .schedule import Stage, run_on_host
 from .state import Search, State, Warm
 
 TRIAL_ROUNDS = 3  # that a challenger has to win in, and that the present proposal has before it counts as hopeless

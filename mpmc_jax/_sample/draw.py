@@ -7,7 +7,7 @@ from .._base.arrays import Count, namespace
 from .._base.capacity import also, appended, as_count_array, negated, update_if
 from .._base.memory import require_memory
 from .._mixtures.reshape import num_live
-from .budget import CHECK_SHARE, EM_COST, FIT_SHARE, Budget
+from .budget import CHECK_SHARE, EM_COST, FIT_SHARE, Budget, budget_for
 from .capacity import Capacity
 from .decisions import LANES, draws_wanted, fit_is_good_enough, round_size
 from .problem import Problem
@@ -26,7 +26,7 @@ def draw(problem: Problem, state: State, budget: Budget, capacity: Capacity) -> 
     is_new = state.drawn.count == 0
     if xp is np and is_new:
         state = _tuned(problem, state, budget)
-        budget = budget._replace(spent=state.ledger.spent, price=state.proposal.price(problem.target))
+        budget = budget_for(problem, state, budget)
     size = round_draws(state, budget, capacity) if xp is np and is_new else further_draws(state, budget, capacity)
     if xp is np:
         require_memory(COPIES * (state.drawn.count + size), problem.dim, float, "target_ess or max_evaluations")

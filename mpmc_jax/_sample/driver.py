@@ -17,7 +17,7 @@ from .._proposals.conditional import Completing
 from .._results.result import Result, warn_unless_reliable
 from .._targets.gradient_check import require_true_gradient
 from .begin import begin, new_ledger
-from .budget import DEFAULT_ESS, FIND_SHARE, FIT_SHARE, Budget, Clock
+from .budget import DEFAULT_ESS, FIND_SHARE, FIT_SHARE, Budget, Clock, budget_for
 from .candidates import WIDEST_MIXTURE, contest
 from .capacity import Capacity
 from .checkpoint import Checkpoint
@@ -27,7 +27,7 @@ from .initial import read_initial
 from .problem import Problem, refuse_black_box
 from .progress import Progress, progress_bar
 from .report import assemble, reported_result
-from .schedule import budget_for, run_on_host
+from .schedule import run_on_host
 from .state import Ledger, State, Warm
 from .tails import unused_coordinate
 from .traced import finished_on_device, solve_traced

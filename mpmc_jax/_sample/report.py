@@ -22,7 +22,7 @@ from .._targets.derivatives import moving_with, with_derivatives
 from .._weights.estimates import normalised
 from .._weights.status import CLIFF, MAX_ROUNDING, MIN_ESS, Status, StopReason
 from .._weights.verdict import diagnose, first_status, unseen_tail
-from .budget import Budget
+from .budget import Budget, budget_for
 from .capacity import Capacity
 from .decisions import MAX_COMPONENTS, TRUSTED_ESS, Score, is_crowded, search_is_unfinished, unfound_mass
 from .grow import grown
@@ -87,7 +87,7 @@ def assemble(problem: Problem, state: State, budget: Budget, capacity: Capacity)
 
 def reported_result(problem: Problem, state: State, budget: Budget) -> Result:
     """On the host, as the user gets it."""
-    budget = budget._replace(spent=state.ledger.spent, price=state.proposal.price(problem.target))
+    budget = budget_for(problem, state, budget)
     return problem.origin.reported(assemble(problem, state, budget, Capacity.on_host(problem.dim)))
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from .._base.arrays import Count, Flag
 from .._base.capacity import also, negated, update_while
 from .adapt import adapt, can_repair
-from .budget import Budget
+from .budget import Budget, budget_for
 from .capacity import Capacity
 from .check import can_check, check
 from .draw import affordable_round, draw, further_draws
@@ -44,10 +44,6 @@ def order_of_work(
     is_at_fault = state.verdict.at_fault & (state.verdict.draws == state.drawn.count)
     yield adapt, also(is_at_fault, lambda: also(is_worth_discarding(*now), lambda: can_repair(*now)))
     yield draw, budget.sure_of(budget.allowance(further_draws(*now), arithmetic=1)) > 0
-
-
-def budget_for(problem: Problem, state: State, budget: Budget) -> Budget:
-    return budget._replace(spent=state.ledger.spent, price=state.proposal.price(problem.target))
 
 
 def due(problem: Problem, state: State, budget: Budget, capacity: Capacity) -> Stage | None:

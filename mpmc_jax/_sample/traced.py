@@ -14,12 +14,12 @@ from .._base.noise import Seed
 from .._mixtures.reshape import only
 from .._results.result import Result
 from .begin import begin, new_ledger
-from .budget import Budget
+from .budget import Budget, budget_for
 from .capacity import Capacity
 from .initial import as_host_value
 from .problem import Problem
 from .report import assemble
-from .schedule import budget_for, run_traced
+from .schedule import run_traced
 from .state import Ledger, Round, State, Warm
 
 _MOST_EVALUATIONS = 2**31 - 2**26  # they are counted in 32 bits

@@ -239,4 +239,4 @@ def test_each_of_bilbys_priors_rescales_into_its_own_support(tmp_path):
 
     sampler = MPMC(Flat(), bilby.core.prior.PriorDict(priors), outdir=tmp_path)
     assert len(sampler.search_parameter_keys) > 20 and sampler._allowed_share() == (1, 0)
-    assert {"Categorical", "DiscreteValues"} <= set(sampler._problem().integers)
+    assert {"Categorical", "DiscreteValues"} <= set(sampler._problem.integers)
