@@ -81,6 +81,17 @@ def cond(condition: Bool[AnyArray, ""], then: Callable[[], T], otherwise: Callab
     return then() if condition else otherwise()
 
 
+def unfused(array: AnyArray) -> AnyArray:
+    """The same values, computed once. On a CPU, XLA would repeat a long formula in every kernel that uses it.
+
+    It fuses across anything but a branch, and cannot see through the barrier that this one's test always holds.
+    """
+    if namespace(array) is np:
+        return array
+    always = jax.lax.optimization_barrier(jnp.array(True))
+    return jax.lax.cond(always, lambda: array, lambda: jnp.zeros_like(array))
+
+
 def while_loop(xp: Any, going: Callable[[T], Any], advance: Callable[[T], T], carry: T) -> T:
     if xp is jnp:
         return jax.lax.while_loop(going, advance, carry)

@@ -10,7 +10,8 @@ import math
 import numpy as np
 from jaxtyping import Array, Float, UInt32
 
-from .arrays import AnyArray, namespace, special
+from .arrays import AnyArray, namespace, special, unfused
+from .devices import by_platform
 from .noise import ANGLE, LABEL, RADIUS, UNIFORM, Noise
 
 SCRAMBLES = 16  # fewer would gain more, and give errors too noisy to cover
@@ -38,14 +39,20 @@ class QuasiNoise(Noise):
         return (pairs * stretch[:, None]).reshape(-1, len(nu))[:p].T
 
     def _label_uniform(self) -> Float[Array, "n"]:
-        return self._open_unit(*self._sobol(LABEL, 0, 1))[0]
+        return self._once(self._open_unit(*self._sobol(LABEL, 0, 1))[0])
 
     def _normals(self, p: int) -> Float[Array, "p n"]:
         """The upper half mirrors the lower, so that float32 reaches equally far into both tails."""
         high, low = self._sobol(RADIUS, 1, p)
         upper = high >= np.uint32(2**31)
         z = special(high).ndtri(self._fraction(self._xp.where(upper, ~high, high), low))
-        return self._xp.where(upper, -z, z)
+        return self._once(self._xp.where(upper, -z, z))
+
+    def _once(self, numbers: AnyArray) -> AnyArray:
+        """A branch would cost an accelerator a wait."""
+        if self._xp is np:
+            return numbers
+        return by_platform(lambda apart: unfused(numbers) if apart else numbers, True, False)
 
     def _sobol(self, stream: np.uint32, first: int, rows: int) -> tuple[Array, Array]:
         """The leading 32 bits of each coordinate, and random ones to follow them."""
