@@ -1,5 +1,6 @@
 """Adaptive importance sampling (M-PMC) in JAX: weighted draws and the evidence, with error bars."""
 
+from ._catalogue.driver import sample_many as sample_many
 from ._edges.blackjax import independent_metropolis as independent_metropolis
 from ._edges.nested import sample_with_prior as sample_with_prior
 from ._edges.numpyro import sample_numpyro as sample_numpyro, to_numpyro as to_numpyro

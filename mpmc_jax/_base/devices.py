@@ -32,6 +32,12 @@ _ONE_CORE_EACH = {
 }
 # There, YNNPACK's buffers also fragment the heap: by gigabytes, for a heavy target.
 _WITHOUT_YNNPACK = {"xla_cpu_experimental_ynn_fusion_type": ""}
+# A short sum gains nothing from a tree of kernels, nor a short loop from LLVM's higher levels. Both are slow to compile.
+_SMALL_KERNELS = {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_prefer_vector_width": 512,
+}
 CALLBACK_ERRORS: dict[int, list[BaseException]] = {}  # for each thread that is waiting for a program
 
 
@@ -103,8 +109,14 @@ def one_core_each(heavy: bool = False) -> dict[str, str]:
     return {name: value for name, value in wanted.items() if _is_known(name, value)}
 
 
+def quick_to_compile() -> dict[str, Any]:
+    """The same, for a program of hundreds of small kernels."""
+    wanted = _ONE_CORE_EACH | _WITHOUT_YNNPACK | _SMALL_KERNELS
+    return {name: value for name, value in wanted.items() if _is_known(name, value)}
+
+
 @functools.cache
-def _is_known(option: str, value: str) -> bool:
+def _is_known(option: str, value: Any) -> bool:
     """XLA's options come and go, and it refuses one that it does not have."""
     try:
         jax.jit(lambda: None).lower().compile({option: value})

@@ -21,10 +21,12 @@ def available_bytes() -> float:
 
 @functools.cache
 def _fixed_limit() -> float:
-    """Infinite where it cannot be found."""
     stats = jax.local_devices()[0].memory_stats() or {}
-    if stats.get("bytes_limit"):
-        return stats["bytes_limit"]
+    return stats.get("bytes_limit") or _host_limit()
+
+
+def _host_limit() -> float:
+    """Infinite where it cannot be found."""
     limits = [math.inf]
     groups = dict.fromkeys(_CGROUPS, "/")
     with contextlib.suppress(AttributeError, ValueError, OSError):
@@ -52,10 +54,18 @@ def _address_space_left() -> float:
 
 
 def require_bytes(needed: float, what: str, remedy: str) -> None:
-    if needed > available_bytes():
-        wanted = needed / 2**30
-        present = available_bytes() / 2**30
-        raise ValueError(f"{what} would take {wanted:,.1f} GiB, and the device has {present:,.1f} GiB. {remedy}")
+    _require(needed, available_bytes(), "the device", what, remedy)
+
+
+def require_host_bytes(needed: float, what: str, remedy: str) -> None:
+    _require(needed, min(_host_limit(), _address_space_left()), "this machine", what, remedy)
+
+
+def _require(needed: float, present: float, holder: str, what: str, remedy: str) -> None:
+    if needed > present:
+        raise ValueError(
+            f"{what} would take {needed / 2**30:,.1f} GiB, and {holder} has {present / 2**30:,.1f} GiB. {remedy}"
+        )
 
 
 def require_memory(draws: int, p: int, dtype: Any, option: str) -> None:

@@ -42,6 +42,7 @@ class _Code:
     token: object  # one object for all programs that compute the same
     jaxpr: Any = dataclasses.field(compare=False)
     outputs: Any = dataclasses.field(compare=False)
+    shapes: Any = dataclasses.field(compare=False)
     mesh: Any = dataclasses.field(compare=False)
     retrace: Callable = dataclasses.field(compare=False)
 
@@ -73,7 +74,7 @@ class Program(Module):
         # A copy, since JAX may read NumPy's memory after the driver has returned.
         self.data = [leaf if isinstance(leaf, jax.Array) else np.array(leaf) for leaf in [*traced.consts, *arrays]]
         token = _token((_structure(traced.jaxpr), jax.tree.structure(example), outputs))
-        self._code = _Code(token, traced.jaxpr, outputs, jax.sharding.get_abstract_mesh(), trace)
+        self._code = _Code(token, traced.jaxpr, outputs, shapes, jax.sharding.get_abstract_mesh(), trace)
 
     def __call__(self, x: PyTree) -> PyTree:
         code = self._code
@@ -92,6 +93,11 @@ class Program(Module):
     @property
     def jaxpr(self) -> Any:
         return self._code.jaxpr
+
+    @property
+    def shapes(self) -> PyTree:
+        """Of what it returns."""
+        return self._code.shapes
 
     @property
     def has_custom_rule(self) -> bool:

@@ -4,10 +4,11 @@ import collections
 import functools
 import weakref
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
+import numpy as np
 from jaxtyping import PyTree
 
 from . import compiled
@@ -31,23 +32,36 @@ def runs_on_the_cpu(inputs: PyTree) -> bool:
 
 
 class Staged:
-    """`fn(*fixed, *varying)`, compiled here so that any thread can run it: JAX's settings belong to a thread.
+    """`fn(*fixed, *varying)`, traced here so that any thread can run it: JAX's settings belong to a thread.
 
-    The varying inputs are pytrees of arrays, and every call's must be shaped as these examples are.
+    The varying inputs are pytrees of arrays, and every call's must be shaped as these examples are. With a `compiler`,
+    one of its threads compiles the program while this one goes on.
     """
 
-    def __init__(self, fn: Callable, fixed: tuple, *varying: PyTree):
+    def __init__(
+        self,
+        fn: Callable,
+        fixed: tuple,
+        *varying: PyTree,
+        device: Any = None,
+        compiler: Executor | None = None,
+        options: dict[str, Any] | None = None,
+    ):
         static, arrays = split_inputs(fixed)
-        self._arrays = jax.device_put(arrays)
-        trace = functools.partial(compiled.traced, _program, (fn, static), options=tuple(one_core_each().items()))
+        self._arrays = jax.device_put([*arrays, np.int32(0)], device)  # one array at least, to hold it to the device
+        options = one_core_each() if options is None else options
+        trace = functools.partial(compiled.traced, _program, (fn, static), options=tuple(options.items()))
         traced = at_once(trace, None, self._arrays, varying)
-        self._compiled = traced.lower().compile()
+        lowered = traced.lower()
+        self.outputs = lowered.out_info[0]
+        self._compiled: Any = lowered.compile() if compiler is None else compiler.submit(lowered.compile)
         if traced.jaxpr not in _WAITS:
             _WAITS[traced.jaxpr] = waits_for_threads(traced.jaxpr)
         self.runs_alone = _WAITS[traced.jaxpr]
 
     def __call__(self, *varying: PyTree) -> Any:
-        return joined_output(*self._compiled(self._arrays, varying))
+        program = self._compiled.result() if isinstance(self._compiled, Future) else self._compiled
+        return joined_output(*program(self._arrays, varying))
 
 
 class Threads(ThreadPoolExecutor):
@@ -76,4 +90,4 @@ class Threads(ThreadPoolExecutor):
 
 def _program(fixed: tuple[Callable, tuple], arrays: list, varying: tuple) -> tuple:
     fn, static = fixed
-    return split_output(fn(*joined_inputs(static, arrays), *varying))
+    return split_output(fn(*joined_inputs(static, arrays[:-1]), *varying))

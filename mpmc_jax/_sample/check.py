@@ -4,10 +4,9 @@ import math
 
 import numpy as np
 
-from .._base.arrays import Count, Flag, Scalar, matmul, namespace
+from .._base.arrays import Count, Flag, Scalar, namespace
 from .._base.capacity import also, as_count_array, negated, update_if
 from .._mixtures.reshape import join
-from .._weights.estimates import normalised
 from .adapt import can_patch
 from .begin import PROBE_SHARE
 from .budget import CHECK_SHARE, DEFAULT_ESS, Budget
@@ -52,20 +51,17 @@ def _probed(problem: Problem, state: State, budget: Budget, capacity: Capacity) 
     xp = namespace(state.ledger.seed)
     score, marginal = state.drawn.score, state.proposal.marginal
     latest = state.drawn.part(capacity.round).of_marginal()
-    weights = normalised(latest.log_weights)
-    u = xp.where(weights[:, None] > 0, latest.u, 0)
-    mean = matmul(weights, u)
-    leniency = float(np.clip(math.sqrt(DEFAULT_ESS / budget.target_ess), 1, 2))  # for those who ask for fewer draws
     # A probe gives a lower bound. Each repair has shown how much can lie beyond one, so less is let pass.
     strictness = 1 + state.fit.repairs
-    variance = matmul(weights, (u - mean[None]) ** 2)
-    coverage = Coverage(marginal.prepared(), score.log_evidence, mean, variance, leniency / strictness)
+    coverage = Coverage.of(marginal, latest, score.log_evidence, leniency(budget.target_ess) / strictness)
     # Those who ask for few draws are held to the strict threshold only while the fit can be repaired.
     strict = _threshold(state, budget, budget.target_ess)
     lenient = _threshold(state, budget, max(budget.target_ess, DEFAULT_ESS))
 
     steps = _chain_steps(state, budget)
-    ledger, tails = follow_tails(problem, state, mean, xp.sqrt(variance), budget)
+    ledger, tails = follow_tails(
+        problem, state.ledger, state.proposal, coverage.mean, xp.sqrt(coverage.variance), budget
+    )
     state = state._replace(ledger=ledger, search=state.search._replace(improper=tails.improper))
     ledger, chains = run_chains(problem, state, latest, tails.plateaus, coverage, strict, steps, budget)
     mixture = at_chains(marginal.base, chains, strict, capacity.components)
@@ -91,6 +87,11 @@ def _probed(problem: Problem, state: State, budget: Budget, capacity: Capacity) 
     blind = negated(missed) & (undelivered > TOLERATED_BLINDNESS)
     found = state.check._replace(probe=probe, missed=missed, blind=blind, unseen=unseen.sum())
     return state._replace(ledger=ledger.charged(evaluations), check=found)
+
+
+def leniency(target_ess: float) -> float:
+    """The multiple of the usual missed mass that is tolerated, for those who ask for fewer draws."""
+    return float(np.clip(math.sqrt(DEFAULT_ESS / target_ess), 1, 2))
 
 
 def _threshold(state: State, budget: Budget, ess: float) -> Scalar:

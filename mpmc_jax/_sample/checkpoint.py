@@ -118,10 +118,7 @@ class Checkpoint:
         return replace(result, _stop=jax.device_put(np.int32(StopReason.UNFINISHED)))
 
     def _read(self, problem: Problem) -> tuple[Problem, State]:
-        # The file may hold the user's own pytree classes, of which these are examples.
-        aux = problem.target.evaluate(problem.region.mixture().mu[:1])[1] if problem.has_aux else None
-        position = problem.space.layout.unflatten(np.zeros(problem.space.layout.size))
-        loaded, progress = read(self._path, like=(position, aux, problem.origin.example))
+        loaded, progress = read(self._path, like=own_classes(problem))
         if not isinstance(progress, dict) or "problem" not in progress:
             raise ValueError(f"checkpoint must be a file that sample wrote; got {self._path}, which came from save")
         for name, ours in _fingerprint(problem).items():
@@ -154,6 +151,13 @@ class Checkpoint:
         raise ValueError(
             f"checkpoint {self._path} is from a different problem: {reason}. Use another path, or delete it"
         )
+
+
+def own_classes(problem: Problem) -> tuple:
+    """Examples of the user's own pytree classes, which a file may hold."""
+    aux = problem.target.evaluate(problem.region.mixture().mu[:1])[1] if problem.has_aux else None
+    position = problem.space.layout.unflatten(np.zeros(problem.space.layout.size))
+    return position, aux, problem.origin.example
 
 
 def _covers(regions: tuple[tuple[Vector, Vector], ...], region: Region) -> bool:

@@ -1,7 +1,7 @@
 """`sample`: its arguments, and the choice of a scheduler."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -161,10 +161,28 @@ def solve(
         draws = min(math.ceil(budget.target_ess), budget.max_evaluations)
         require_memory(COPIES * draws, problem.dim, float, "target_ess or max_evaluations")
         budget = budget._replace(clock=Clock(time_limit, problem.origin.stopwatch))
-        problem, state = _first_state(np.asarray(seed), problem, initial, budget, may_trace=not needs_host)
+        problem, warm = read_initial(problem, initial)
+        problem, state = _first_state(np.asarray(seed), problem, warm, budget, may_trace=not needs_host)
         result = _on_host(problem, state, budget, progress, checkpoint, callback)
     warn_unless_reliable(result, "The result")
     return result
+
+
+def solve_on_host(seed: Seed, problem: Problem, warm: Warm, budget: Budget) -> Result:
+    """With no traced scheduler, no progress and no warning."""
+    return _on_host(*_first_state(seed, problem, warm, budget, may_trace=False), budget, False, None, None)
+
+
+def check_options(
+    options: Iterable[str], caller: str, taken: tuple[str, ...] = (), added: tuple[str, ...] = ()
+) -> None:
+    """Refuse any but those of `sample` that the caller has not `taken` for itself, and those that it has `added`."""
+    allowed = [name for name in (*(sample.__kwdefaults__ or ()), *added) if name not in taken]
+    for name in options:
+        if name not in allowed:
+            raise TypeError(
+                f"{caller}() got an unexpected keyword argument {name!r}. The options are {', '.join(allowed)}"
+            )
 
 
 def _under_trace(seed: Seed, problem: Problem, initial: Any, budget: Budget, needs_host: list[str]) -> Result:
@@ -185,10 +203,9 @@ def _under_trace(seed: Seed, problem: Problem, initial: Any, budget: Budget, nee
     return problem.origin.reported(solve_traced(seed, problem, warm, budget, capacity))
 
 
-def _first_state(seed: Seed, problem: Problem, initial: Any, budget: Budget, may_trace: bool) -> tuple[Problem, State]:
+def _first_state(seed: Seed, problem: Problem, warm: Warm, budget: Budget, may_trace: bool) -> tuple[Problem, State]:
     """On a mesh or an accelerator the traced scheduler goes first, and the host takes up whatever it leaves."""
     problem = replace(problem, prior=None if problem.prior is None else np.asarray(problem.prior, float))
-    problem, warm = read_initial(problem, initial)
     hosted, capacity = problem.on_host(), Capacity.on_host(problem.dim)
     state = begin(hosted, new_ledger(hosted, seed), warm, capacity)
     state = state._replace(offers=state.offers._replace(cut_is_final=warm.proposal is not None))

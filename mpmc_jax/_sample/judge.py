@@ -14,7 +14,7 @@ from .capacity import Capacity
 from .decisions import draws_wanted
 from .draw import FINAL_STEP, next_round
 from .problem import Problem
-from .state import State, Verdict
+from .state import Round, State, Verdict
 
 UNRESOLVED_SHARE = 1e-3  # of the mass
 _GROUPS = 8
@@ -64,8 +64,14 @@ def is_singular(state: State) -> Flag:
 
 
 def batches_disagree(state: State, budget: Budget) -> Flag:
-    """Whether parts of the final sample differ, an earlier round saw more mass, or one draw makes a variance."""
-    drawn = state.drawn
+    """Whether the final sample is uneven, or an earlier round saw more mass."""
+    score = state.drawn.score
+    has_lost_mass = saw_more_mass(state.fit.scores, score.log_evidence, score.log_evidence_se)
+    return is_uneven(state.drawn, budget.target_ess) | has_lost_mass
+
+
+def is_uneven(drawn: Round, target_ess: float) -> Flag:
+    """Whether its parts differ, or one draw makes a variance."""
     xp = namespace(drawn.log_weights)
     n: Any = xp.asarray(drawn.count, drawn.log_weights.dtype)
     places = xp.arange(len(drawn.u))
@@ -76,11 +82,9 @@ def batches_disagree(state: State, budget: Budget) -> Flag:
     spread = xp.sum(xp.where(members, residuals[None], 0).sum(1) ** 2 / xp.maximum(members.sum(1), 1))
     parts_differ = spread > _GROUP_LIMIT * xp.maximum(xp.sum(residuals**2) / n, 1e-6)
 
-    has_lost_mass = saw_more_mass(state.fit.scores, drawn.score.log_evidence, drawn.score.log_evidence_se)
-
     # Far out, a weight that log Z hardly notices can make much of a variance. With a usual weight, the tail is real.
     u = xp.where(weights[:, None] > 0, drawn.u, 0)
     squares = weights[:, None] * (u - matmul(weights, u)[None] / n) ** 2
-    tolerated = _DOMINANCE * max(DEFAULT_ESS / budget.target_ess, 1) ** 0.25
+    tolerated = _DOMINANCE * max(DEFAULT_ESS / target_ess, 1) ** 0.25
     one_dominates = ((weights > _HEAVY)[:, None] & (squares > tolerated * squares.sum(0)[None])).any()
-    return parts_differ | has_lost_mass | one_dominates
+    return parts_differ | one_dominates

@@ -82,7 +82,7 @@ def _read_bounds(layout: Layout, start: Vector, bounds: Any) -> Entries:
         bounds = (None, None)
     elif hasattr(bounds, "lb"):
         bounds = (bounds.lb, bounds.ub)
-    exact = Entries.read(lambda given: _by_shape(layout, given), bounds)
+    exact = Entries.read(lambda given: limits_by_shape(layout, given), bounds)
     if layout.size != 2:
         return exact
     if not exact.traced.any():
@@ -92,7 +92,7 @@ def _read_bounds(layout: Layout, start: Vector, bounds: Any) -> Entries:
     return exact
 
 
-def _by_shape(layout: Layout, bounds: Any) -> Limits:
+def limits_by_shape(layout: Layout, bounds: Any) -> Limits:
     """Two items are (lower, upper), and anything else must be pairs."""
     items = _items(bounds)
     if isinstance(items, tuple | list) and len(items) == 2:
@@ -110,7 +110,7 @@ def _by_shape(layout: Layout, bounds: Any) -> Limits:
 
 def _by_value(layout: Layout, start: Vector, bounds: Any) -> Limits:
     """For two coordinates, a pair of pairs has two readings. Take the one that can hold the start."""
-    sides = _by_shape(layout, bounds)
+    sides = limits_by_shape(layout, bounds)
     pairs = _as_pairs(layout, _items(bounds))
     if pairs is None or np.array_equal(pairs, sides, equal_nan=True) or not (pairs[0] <= pairs[1]).all():
         return sides

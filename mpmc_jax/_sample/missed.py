@@ -5,6 +5,7 @@ their mass by importance sampling.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +18,8 @@ from .._mixtures.elliptical import StudentTMixture
 from .._mixtures.products import colour
 from .._mixtures.reshape import light_nu, num_live, owners, student_t
 from .._proposals.base import Proposal, Tractable
+from .._targets.target import Target
+from .._weights.estimates import normalised
 from .begin import PROBE_SHARE
 from .budget import CHECK_SHARE, EM_COST, Budget
 from .capacity import Capacity
@@ -48,6 +51,14 @@ class Coverage(NamedTuple):
     mean: Float[AnyArray, "p"]
     variance: Float[AnyArray, "p"]
     tolerance: Scalar  # as a multiple of the usual
+
+    @classmethod
+    def of(cls, proposal: Tractable, drawn: Round, log_evidence: Scalar, tolerance: Scalar) -> "Coverage":
+        weights = normalised(drawn.log_weights)
+        u = namespace(weights).where(weights[:, None] > 0, drawn.u, 0)
+        mean = matmul(weights, u)
+        variance = matmul(weights, (u - mean[None]) ** 2)
+        return cls(proposal.prepared(), log_evidence, mean, variance, tolerance)
 
     def shortfall(self, u: Points, log_target: Vector) -> Vector:
         """Log weights under the frozen proposal, relative to the evidence."""
@@ -81,6 +92,13 @@ class Chains(NamedTuple):
     step: Count
     evaluations: Count
 
+    @classmethod
+    def at(cls, z: Points, real: Mask, shapes: Int[AnyArray, "n"]) -> "Chains":
+        xp = namespace(z)
+        nothing = xp.full(len(z), -np.inf, z.dtype)
+        zero = np.int32(0)
+        return cls(z, real, shapes.astype(np.int32), xp.ones_like(nothing), nothing, nothing, nothing, zero, zero)
+
 
 def run_chains(
     problem: Problem,
@@ -92,19 +110,37 @@ def run_chains(
     steps: Count,
     budget: Budget,
 ) -> tuple[Ledger, Chains]:
-    """Random-walk Metropolis on π(x) · w(x)^CHAIN_TILT, with the weight w between 1 and ten times the threshold."""
+    """As many steps in all as the budget allows, from the places where the proposal is most in doubt."""
     xp = namespace(latest.u)
-    marginal = coverage.proposal
-    mixture = state.proposal.marginal.base
-    p = mixture.dim
     are_long = steps > 4 * STEP_RANGE[0]
     count = xp.where(are_long, 2 * CHAINS, CHAINS)
     steps = xp.where(are_long, steps // 2, steps)
     ledger, seed = state.ledger.next_seed()
     z = _starts(state, latest, leads, coverage, threshold, count, fold_in(seed, 0))
-    real = first_rows(xp, count, 2 * CHAINS)
-    shapes = owners(mixture, z).astype(np.int32)
-    seed = fold_in(seed, 1)
+
+    def going(chains: Chains) -> Flag:
+        return (chains.step < steps) & (budget.after(ledger.spent + chains.evaluations).sure_of(count) == count)
+
+    first = Chains.at(z, first_rows(xp, count, 2 * CHAINS), owners(state.proposal.marginal.base, z))
+    chains = tilted_chains(fold_in(seed, 1), problem.target, state.proposal, coverage, threshold, first, going)
+    return ledger.charged(chains.evaluations), chains
+
+
+def tilted_chains(
+    seed: Seed,
+    target: Target,
+    proposal: Proposal,
+    coverage: Coverage,
+    threshold: Scalar,
+    first: Chains,
+    going: Callable[[Chains], Flag],
+) -> Chains:
+    """Random-walk Metropolis on π(x) · w(x)^CHAIN_TILT, with the weight w between 1 and ten times the threshold."""
+    z, real, shapes = first.z, first.real, first.shapes
+    xp = namespace(z)
+    marginal = coverage.proposal
+    mixture = proposal.marginal.base
+    p = mixture.dim
 
     def advance(chains: Chains) -> Chains:
         index = (2 * CHAINS * chains.step + xp.arange(len(z))).astype(np.uint32)
@@ -114,7 +150,7 @@ def run_chains(
         stride = _STRIDE / math.sqrt(p) * chains.widths * (chains.step > 0)  # the first step only weighs the starts
         trial = chains.z + stride[:, None] * colour(0 * mixture.mu, mixture.chol, normals[:, :p], shapes).T
         u, log_jacobian = marginal.from_base(trial)
-        log_target, evaluations = state.proposal.estimate_marginal(problem.target, u, noise, real)
+        log_target, evaluations = proposal.estimate_marginal(target, u, noise, real)
         log_target = xp.where(xp.isnan(log_target), -np.inf, log_target)
         shortfall = coverage.shortfall(u, log_target)
         height = log_target + log_jacobian + CHAIN_TILT * xp.clip(shortfall, 0, threshold + math.log(10))
@@ -129,13 +165,7 @@ def run_chains(
             evaluations=chains.evaluations + evaluations,
         )
 
-    def unfinished(chains: Chains) -> Flag:
-        return (chains.step < steps) & (budget.after(ledger.spent + chains.evaluations).sure_of(count) == count)
-
-    nothing = xp.full(len(z), -np.inf, z.dtype)
-    first = Chains(z, real, shapes, xp.ones_like(nothing), nothing, nothing, nothing, np.int32(0), np.int32(0))
-    chains = update_while(xp, unfinished, advance, first)
-    return ledger.charged(chains.evaluations), chains
+    return update_while(xp, going, advance, first)
 
 
 def _starts(

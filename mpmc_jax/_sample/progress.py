@@ -32,7 +32,7 @@ class Progress(NamedTuple):
 @contextlib.contextmanager
 def progress_bar(wanted: bool | None, target_ess: float) -> Iterator[Callable[[State], None]]:
     """Yields a function that shows the work so far. The bar fills as the final draw nears the target ESS."""
-    if not (_is_watched() if wanted is None else as_flag(wanted, "progress")):
+    if not is_shown(wanted):
         yield lambda *_: None
         return
     from tqdm import tqdm
@@ -47,6 +47,10 @@ def progress_bar(wanted: bool | None, target_ess: float) -> Iterator[Callable[[S
             bar.set_postfix_str(facts)
 
         yield show
+
+
+def is_shown(progress: bool | None) -> bool:
+    return _is_watched() if progress is None else as_flag(progress, "progress")
 
 
 def _is_watched() -> bool:

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._base.arrays import AnyArray, Flag, Points, constant, matmul, namespace, rounded
+from .._base.arrays import AnyArray, Count, Flag, Points, Scalar, constant, matmul, namespace, rounded
 from .._base.capacity import negated, take_rows
 from .._base.inputs import count_dtype, is_numeric_array
 from .._base.modules import replace
@@ -115,7 +115,7 @@ def _findings(
         Status.UNRESOLVED_FUNNEL: (offers.funnel & negated(offers.cut_short)) | proposal.leaves_funnel | check.blind,
     }
     troubled = (by_weights != Status.OK.value) | found[Status.LOW_ESS] | check.missed
-    found |= _coordinate_findings(jax.tree.map(constant, problem.region), x, drawn, troubled)
+    found |= coordinate_findings(jax.tree.map(constant, problem.region), x, drawn, troubled)
     is_blurred = is_coarse(problem.target, drawn.u, drawn.log_target, drawn.log_weights)
     found[Status.COARSE_PRECISION] |= is_blurred | (by_weights == Status.COARSE_PRECISION.value)
     found[Status.IMPROPER] |= search.improper >= 0
@@ -133,7 +133,7 @@ def _findings(
     return found
 
 
-def _coordinate_findings(region: Region, x: Points, drawn: Round, troubled: Flag) -> dict[Status, Flag]:
+def coordinate_findings(region: Region, x: Points, drawn: Round, troubled: Flag) -> dict[Status, Flag]:
     """Whether the draws ran away, or crowd more closely than floating point can tell apart."""
     xp = namespace(x)
     info = np.finfo(x.dtype)
@@ -157,12 +157,15 @@ def _coordinate_findings(region: Region, x: Points, drawn: Round, troubled: Flag
 
 
 def _searched(search: Search) -> Searched:
-    """By the rule of three, a basin that n draws all missed is under 3 / n of the region, with 95% confidence."""
     xp = namespace(search.top)
-    least_basin = xp.minimum(3 / xp.maximum(_FAIR_SHARE * search.screened, 1), 1)
-    return Searched(
-        xp.asarray(search.improper, np.int32), xp.asarray(least_basin), xp.asarray(unfound_mass(search.modes))
-    )
+    least = xp.asarray(least_basin(xp.asarray(search.screened)))
+    return Searched(xp.asarray(search.improper, np.int32), least, xp.asarray(unfound_mass(search.modes)))
+
+
+def least_basin(screened: Count) -> Scalar:
+    """By the rule of three, a basin that n draws all missed is under 3 / n of the region, with 95% confidence."""
+    xp = namespace(screened)
+    return xp.minimum(3 / xp.maximum(_FAIR_SHARE * screened, 1), 1)
 
 
 def _stop_reason(state: State, budget: Budget, capacity: Capacity) -> AnyArray:

@@ -9,10 +9,11 @@ from jaxtyping import Bool
 from .._base.arrays import AnyArray, Count, Flag, Mask, Points, Vector, namespace
 from .._base.capacity import as_count_array, update_while
 from .._base.noise import Noise
+from .._proposals.base import Proposal
 from .._weights.status import CLIFF
 from .budget import CHECK_SHARE, Budget
 from .problem import Problem
-from .state import Ledger, State
+from .state import Ledger
 
 # In sds. They grow slowly at first, since a model may be computable for only some tens of them in the log of a scale.
 _DISTANCES = (4, 8, 16, 32, 64, 256, 1e3, 1e4, 1e6, 1e9, 1e15, 1e24)
@@ -43,15 +44,17 @@ class Tails(NamedTuple):
     plateaus: tuple[Points, Vector]  # where the density was level for a while. A height of −inf marks no such place
 
 
-def follow_tails(problem: Problem, state: State, mean: Vector, sd: Vector, budget: Budget) -> tuple[Ledger, Tails]:
+def follow_tails(
+    problem: Problem, ledger: Ledger, proposal: Proposal, mean: Vector, sd: Vector, budget: Budget
+) -> tuple[Ledger, Tails]:
     """Along both directions of each axis of the marginal, so that a hierarchical model's effects are integrated out.
 
     A ray ends once the density has fallen far or is zero. It shows an improper target if it is level to its end, or to
     where the arithmetic fails.
     """
     xp = namespace(mean)
-    proposal, k = state.proposal, len(mean)
-    ledger, seed = state.ledger.next_seed()
+    k = len(mean)
+    ledger, seed = ledger.next_seed()
     coordinates = np.tile(proposal.project(np.arange(problem.dim)[None])[0], 2)
     steps = np.concatenate([np.eye(k), -np.eye(k), np.zeros((1, k))]).astype(mean.dtype) * sd[None]
     coordinates = np.append(coordinates, -1).astype(np.int32)  # the last ray stays at the mean

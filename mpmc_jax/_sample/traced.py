@@ -27,17 +27,17 @@ _MOST_EVALUATIONS = 2**31 - 2**26  # they are counted in 32 bits
 
 def solve_traced(seed: Seed, problem: Problem, warm: Warm, budget: Budget, capacity: Capacity) -> Result:
     require_memory(2 * capacity.draws, problem.dim, problem.dtype, "target_ess or max_evaluations")
-    return on_mesh(_solved, problem.mesh, seed, replace(problem, origin=None), warm, _in_32_bits(budget), capacity)
+    return on_mesh(_solved, problem.mesh, seed, replace(problem, origin=None), warm, in_32_bits(budget), capacity)
 
 
 def finished_on_device(ledger: Ledger, problem: Problem, warm: Warm, budget: Budget, capacity: Capacity) -> State:
     """The state that the traced scheduler ends in, as the host's would hold it."""
     ledger = new_ledger(problem, ledger.seed)._replace(step=np.int32(ledger.step), spent=np.int32(ledger.spent))
-    inputs = ledger, replace(problem, origin=None), warm, _in_32_bits(budget), capacity
+    inputs = ledger, replace(problem, origin=None), warm, in_32_bits(budget), capacity
     return _on_host(at_once(_finished, problem.mesh, *inputs), warm)
 
 
-def _in_32_bits(budget: Budget) -> Budget:
+def in_32_bits(budget: Budget) -> Budget:
     return budget._replace(limit=budget.limit and min(budget.limit, _MOST_EVALUATIONS), clock=None)
 
 

@@ -23,16 +23,21 @@ class Bounds(Module):
     def constrain(self, u: Float[AnyArray, "*n p"]) -> tuple[Float[AnyArray, "*n p"], Float[AnyArray, "*n p"]]:
         """The point, strictly inside the bounds, and log |dx/du| for each coordinate."""
         xp, functions = namespace(u, self.lower), special(u, self.lower)
+        own = namespace(self.lower, self.upper)
         both, one, edge, direction, width = self.kinds()
-        # Measure from the nearest of the ends and the middle, to keep every digit that floating point has there.
-        tail = functions.erfc(xp.abs(u) / math.sqrt(2)) / 2
-        from_end = xp.where(u < 0, edge + width * tail, xp.where(both, self.upper, 0) - width * tail)
-        centred = functions.erf(u / math.sqrt(2)) / 2
-        interval = xp.where(xp.abs(u) < 0.5, (edge + width / 2) + width * centred, from_end)
-        circle = edge + width * ((centred + 0.5 + self.cut) % 1)
-        half_line = edge + direction * xp.exp(xp.where(one, u, 0))
-        x = xp.where(self.periodic, circle, xp.where(both, interval, xp.where(one, half_line, u)))
-        log_slope = xp.where(both, xp.log(width / math.sqrt(2 * math.pi)) - u**2 / 2, xp.where(one, u, 0))
+        x = u
+        log_slope = xp.where(one, u, 0)
+        if _may_hold(one):
+            x = xp.where(one, edge + direction * xp.exp(log_slope), x)
+        if _may_hold(both):
+            # Measure from the nearest of the ends and the middle, to keep every digit that floating point has there.
+            tail = functions.erfc(xp.abs(u) / math.sqrt(2)) / 2
+            from_end = xp.where(u < 0, edge + width * tail, own.where(both, self.upper, 0) - width * tail)
+            centred = functions.erf(u / math.sqrt(2)) / 2
+            x = xp.where(both, xp.where(xp.abs(u) < 0.5, (edge + width / 2) + width * centred, from_end), x)
+            if _may_hold(self.periodic):
+                x = xp.where(self.periodic, edge + width * ((centred + 0.5 + self.cut) % 1), x)
+            log_slope = xp.where(both, own.log(width / math.sqrt(2 * math.pi)) - u**2 / 2, log_slope)
         low, high = self.lower + _spacing(self.lower), self.upper - _spacing(self.upper)
         return xp.where(x < low, low, xp.where(x > high, high, x)), log_slope
 
@@ -65,6 +70,11 @@ class Bounds(Module):
         both, edge = has_lower & has_upper, xp.where(has_lower, self.lower, xp.where(has_upper, self.upper, 0))
         direction = xp.where(has_lower, 1, -1).astype(edge.dtype)
         return both, has_lower ^ has_upper, edge, direction, xp.where(both, self.upper - self.lower, 1)
+
+
+def _may_hold(flags: Bool[AnyArray, "p"]) -> bool:
+    """Known bounds spare a program the formulas for the kinds that they lack."""
+    return namespace(flags) is not np or bool(flags.any())
 
 
 def _spacing(bound: AnyArray) -> AnyArray:

@@ -72,6 +72,7 @@ def climb(
     tolerance: float = _TOLERANCE,
     allowance: Allowance | None = None,
     trail_length: int = 0,
+    memory: int = _MEMORY,
 ) -> Climbs:
     """L-BFGS (Liu and Nocedal 1989) from every start that is wanted.
 
@@ -86,7 +87,7 @@ def climb(
         points = starts + width[None] * (lanes.z + step)
         height, slope = target.slopes(points, width, lanes.active)
         evaluations = lanes.evaluations + target.cost_of_slopes(height, lanes.active)
-        moved = _stepped(lanes, step, height, slope, tolerance)._replace(evaluations=evaluations)
+        moved = _stepped(lanes, step, height, slope, tolerance, memory)._replace(evaluations=evaluations)
         moved = moved._replace(
             trail=lanes.trail.extended(points, xp.where(moved.height > lanes.height, height, -np.inf))
         )
@@ -104,15 +105,15 @@ def climb(
 
     zero = xp.zeros_like(starts)
     one = xp.ones(len(starts), starts.dtype)
-    memory = () if xp is np else (_Move(zero, zero, 0 * one),) * _MEMORY  # a traced loop keeps its shapes
+    moves = () if xp is np else (_Move(zero, zero, 0 * one),) * memory  # a traced loop keeps its shapes
     shape = len(starts), trail_length
     trail = Trail(xp.zeros((*shape, len(width)), starts.dtype), xp.full(shape, -np.inf, starts.dtype))
-    first = _Lanes(zero, -np.inf * one, zero, zero, one, (one > 0) & wanted, memory, trail, np.int32(0), np.int32(0))
+    first = _Lanes(zero, -np.inf * one, zero, zero, one, (one > 0) & wanted, moves, trail, np.int32(0), np.int32(0))
     lanes = update_while(xp, unfinished, advance, first)
     return Climbs(starts + width[None] * lanes.z, lanes.height, lanes.evaluations, lanes.trail)
 
 
-def _stepped(lanes: _Lanes, step: Points, height: Vector, slope: Points, tolerance: float) -> _Lanes:
+def _stepped(lanes: _Lanes, step: Points, height: Vector, slope: Points, tolerance: float, memory: int) -> _Lanes:
     """Take the step where it gained enough, and choose the next: a new direction, a longer step, or a shorter one."""
     xp = namespace(step)
     promised = row_dot(lanes.slope, step)
@@ -123,7 +124,7 @@ def _stepped(lanes: _Lanes, step: Points, height: Vector, slope: Points, toleran
     # A slope that has hardly flattened says nothing of the curvature: go further the same way.
     turning = improved & ((curvature > 0.1 * promised) | (promised == 0))
     learned = turning & (curvature > 0)
-    moves = (*lanes.moves, _Move(step, change, xp.where(learned, 1 / curvature, 0)))[-_MEMORY:]
+    moves = (*lanes.moves, _Move(step, change, xp.where(learned, 1 / curvature, 0)))[-memory:]
     unit = xp.where(learned, curvature / row_dot(change, change), 1 / xp.maximum(xp.abs(slope).max(1), 1))
     direction = xp.where(turning[:, None], _newton_direction(slope, moves, unit), lanes.direction)
     parabola = promised / (2 * (promised - (height - lanes.height)))

@@ -56,14 +56,15 @@ class Density(Module, Target):
         self.space = space
         self.batch_size = None if batch_size is None else as_count(batch_size, "batch_size")
         self.has_gradient = False
-        trace = functools.partial(Program, _evaluate, jax.ShapeDtypeStruct((space.dim,), dtype))
+        evaluate = functools.partial(_evaluate, space=space, has_aux=bool(has_aux))  # known bounds then stay known
+        trace = functools.partial(Program, evaluate, jax.ShapeDtypeStruct((space.dim,), dtype))
         # A black box closes over its args, so that JAX does not round them.
         closed = [(lambda x: fn(x, *args), ())]
         readings = closed if isinstance(fn, Blackbox) else ((fn, one) for one in readings_of(args))
         errors = []
         for function, arguments in readings:
             try:
-                point = trace(_keeping_integers(function, like), arguments, space, bool(has_aux))
+                point = trace(_keeping_integers(function, like), arguments)
                 break
             except (TypeError, ValueError, LookupError, AttributeError) as error:
                 errors.append(error)

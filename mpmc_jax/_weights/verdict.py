@@ -15,7 +15,7 @@ from .tally import Tally, relative_weights
 
 _LEVEL = 3  # times the mean weight. If none is larger, the tail is too low to matter, whatever its shape
 # Standard errors. That of one dominant draw is one nat, and by Markov's inequality e⁷ is once in a thousand times.
-_EARLIER_LIMIT = 7.0
+EARLIER_LIMIT = 7.0
 _LEAST_GAP = 0.01  # nats
 _MIN_TAIL = 5
 _MIN_GRID = 30  # points in Zhang and Stephens's quadrature, to which the root of the tail's size is added
@@ -82,7 +82,7 @@ def _rounding(log_weights: Vector, log_density: Vector) -> Scalar:
 def saw_more_mass(earlier: Any, log_evidence: Scalar, error: Scalar) -> Bool[AnyArray, ""]:
     """Whether a round in this history did. It may have missed mass, but it cannot have invented any."""
     xp = namespace(earlier.log_evidence, log_evidence)
-    limits = _LEAST_GAP + _EARLIER_LIMIT * xp.hypot(earlier.log_evidence_se, error)
+    limits = _LEAST_GAP + EARLIER_LIMIT * xp.hypot(earlier.log_evidence_se, error)
     return ((earlier.ess > 0) & (earlier.log_evidence - constant(log_evidence) > limits)).any()
 
 

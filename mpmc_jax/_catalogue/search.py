@@ -1,0 +1,107 @@
+"""Search: one round of climbs, from the region or from the modes of other data sets."""
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool
+
+from .._base.arrays import AnyArray, Points, Vector, largest
+from .._base.capacity import take_rows
+from .._base.noise import Noise, Seed
+from .._sample.budget import Budget
+from .._targets.climb import climb
+from .._targets.modes import Modes, add_modes
+from .._weights.estimates import normalised
+from .state import LANES, SURVEY, Components, Due, Member, Search, Sizes, Task
+
+ZOOMS = (1.0, 0.4, 2.0, 0.7)  # of the region's width, which is only a guess
+DEPTH = 15.0  # nats below the highest top, and one more for each dimension. A lower top is not worth its Hessian
+FEWEST_STARTS = 64
+PATIENCE = 96  # starts that add no mode, after which the search of a rugged target may end
+MOST_STARTS = 1024
+TOLERATED_UNFOUND = 2e-3  # of the mass
+MINOR = 1e-3  # of the mass: a lighter mode neither prolongs a search, nor is lent to others
+LEAST_ALPHA = 1e-5  # relative to the heaviest mode's
+SEARCH_SHARE = 0.4  # of the budget
+MEMORY = 5  # steps of L-BFGS, each of which is compiled on its own
+_TOLERANCE = 1e-2  # nats still to gain, which are left to Newton's method
+
+
+def search(budget: Budget, sizes: Sizes, lent: Points, task: Task, member: Member) -> tuple[Member]:
+    """As `find`, at a fixed size. The last round starts from the points that are `lent`, so they only add modes."""
+    target, before = task.problem.target, member.search
+    width = task.widths[0]
+    is_borrowing = member.due == Due.BORROW.value
+    ledger, seed = member.ledger.next_seed()
+    points = jnp.where(is_borrowing, lent, _survey(task, before, seed))
+    heights = target.values(points)
+    ledger = ledger.charged(SURVEY)
+
+    # Half of the starts are draws as they come, which keep the count of visits fair for the stopping rule.
+    surprise = heights - jnp.where(before.modes.count > 0, before.modes.log_density(points), 0)
+    is_fair = (np.arange(SURVEY) < LANES // 2) & ~is_borrowing
+    rows = largest(jnp.where(heights > -np.inf, jnp.where(is_fair, np.inf, surprise), -np.inf), LANES)
+    allowance = budget.after(ledger.spent).evaluations(SEARCH_SHARE)
+    climbs = climb(target, points[rows], width, heights[rows] > -np.inf, _TOLERANCE, allowance, memory=MEMORY)
+    ledger = ledger.charged(climbs.evaluations)
+
+    floor = jnp.maximum(climbs.heights.max(), before.modes.heights[0]) - DEPTH - task.problem.dim
+    is_low = (climbs.heights > -np.inf) & (climbs.heights < floor)
+    high = climbs._replace(heights=jnp.where(is_low, -np.inf, climbs.heights))
+    is_kept = np.arange(sizes.modes) < 3 * sizes.modes // 4  # the lightest make room for new ones
+    known = before.modes._replace(heights=jnp.where(is_kept, before.modes.heights, -np.inf))
+    modes, evaluations = add_modes(target, known, high, width, sizes.modes, allowance.after(climbs.evaluations))
+    ledger = ledger.charged(evaluations)
+
+    shares = jnp.where(modes.held, normalised(modes.log_masses), 0)
+    is_fruitful = ((shares > MINOR) & (np.arange(sizes.modes) >= known.count)).any()
+    starts = before.starts + LANES
+    fruitless = jnp.where(is_fruitful, 0, before.fruitless + LANES)
+    # Of modes like one that v climbs have reached, about e^−v are still unseen.
+    unfound = jnp.sum(shares * jnp.exp(-modes.visits.astype(shares.dtype)))
+    is_rugged = before.is_rugged | (modes.count > 1) | (is_low.sum() > LANES // 8)
+    wants_more = (starts < FEWEST_STARTS) | (is_rugged & ((fruitless < PATIENCE) | (unfound > TOLERATED_UNFOUND)))
+    can_go_on = (starts < MOST_STARTS) & budget.after(ledger.spent).allows(2 * SURVEY, SEARCH_SHARE)
+    is_cut_short = jnp.where(is_borrowing, before.is_cut_short, wants_more & ~can_go_on)
+    due = jnp.where(is_borrowing, Due.FIT.value, jnp.where(wants_more & can_go_on, Due.SEARCH.value, Due.BORROW.value))
+
+    order = largest(shares - ~modes.held, sizes.modes)
+    modes = modes.at(order)
+    after = Search(modes, starts, fruitless, unfound, is_rugged, is_cut_short)
+    return (member.changing(due, ledger, after, components=_at_modes(modes, shares[order], sizes)),)
+
+
+def lessons(modes: Modes) -> Points:
+    """From a stack of searches on the host, the modes that matter: every member's heaviest, then every second one."""
+    log_volumes = np.log(np.diagonal(modes.factors, 0, -2, -1)).sum(-1)
+    log_masses = modes.heights + log_volumes
+    matter: Bool[AnyArray, "members modes"] = log_masses > log_masses[:, :1] + np.log(MINOR)
+    points = modes.points.swapaxes(0, 1)[matter.T][:SURVEY]
+    return np.pad(points, [(0, SURVEY - len(points)), (0, 0)], constant_values=np.nan)
+
+
+def _survey(task: Task, search: Search, seed: Seed) -> Points:
+    """Draws from the parts of the region in turn, of which a model's prior gives every other one."""
+    problem = task.problem
+    place = np.arange(SURVEY)
+    part = place[:, None] % 2 == 0
+    centres = jnp.where(part, task.centres[:1], task.centres[-1:])
+    widths = jnp.where(part, task.widths[:1], task.widths[-1:])
+    zooms = np.array(ZOOMS, problem.dtype)[place // 2 % len(ZOOMS), None]
+    bounds = problem.space.bounds
+    if bounds is not None:  # a standard normal fills an interval evenly
+        zooms = jnp.where(bounds.kinds()[0][None] & (widths >= 1), 1, zooms)
+    points = centres + zooms * widths * Noise.of(seed, SURVEY, problem.dtype).normal(problem.dim)
+    if task.prior is not None:
+        turns = (search.starts // LANES * (SURVEY // 2) + place // 2) % len(task.prior)
+        points = jnp.where(part, points, take_rows(task.prior, turns))
+    leads = jnp.pad(task.leads, [(0, SURVEY - len(task.leads)), (0, 0)])
+    return jnp.where((search.starts == 0) & (place < len(task.leads))[:, None], leads, points)
+
+
+def _at_modes(modes: Modes, shares: Vector, sizes: Sizes) -> Components:
+    """With no mode, the first place holds a standard one, whose draws will show what is wrong."""
+    heaviest = modes.at(slice(sizes.components))
+    shares = shares[: sizes.components]
+    alpha = jnp.where(shares > LEAST_ALPHA * shares[0], shares, 0)
+    alpha = jnp.where(modes.held[0], alpha / alpha.sum(), np.arange(sizes.components) == 0)
+    return Components(alpha, heaviest.points, heaviest.factors)

@@ -1,0 +1,130 @@
+"""What a data set brings to the stages, and what it carries from one to the next."""
+
+import enum
+import math
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from .._base.arrays import AnyArray, Count, Flag, Points, Scalar, Vector
+from .._base.noise import Seed
+from .._base.program import Program
+from .._mixtures.elliptical import StudentTMixture
+from .._mixtures.reshape import light_nu, unchecked_student_t
+from .._sample.decisions import Score, smallest_round
+from .._sample.problem import Problem
+from .._sample.state import Ledger
+from .._targets.faults import Faults
+from .._targets.modes import Modes
+
+LANES = 32  # climbs in a round of the search
+SURVEY = 512  # points that they are chosen from
+LEADS = 8  # points that a warm start, or final draws that were at fault, hand to the next stage
+TILE = 512  # draws that are weighed at once
+MOST_ROUNDS = 16  # of fitting. The host has other means, and more rounds seldom help
+_COMPONENTS = (4, 16)
+_COMPONENT_NUMBERS = 2**11  # in their factors: an empty place costs as much as a full one
+_ROWS = 2  # for each unit of target_ess
+
+
+class Due(enum.IntEnum):
+    """The stages, in their order. A member can go back from FINISH to FIT."""
+
+    SEARCH = 0
+    BORROW = 1
+    FIT = 2
+    FINISH = 3
+    DONE = 4
+
+
+class Sizes(NamedTuple):
+    components: int
+    modes: int
+    round: int  # rows that EM sees
+    rows: int  # of a result
+
+    @classmethod
+    def of(cls, p: int, target_ess: float) -> Self:
+        components = int(np.clip(_COMPONENT_NUMBERS // p**2, *_COMPONENTS))
+        return cls(
+            components=components,
+            modes=2 * components,
+            round=TILE * math.ceil(smallest_round(p) / TILE),
+            rows=TILE * math.ceil(_ROWS * target_ess / TILE),
+        )
+
+
+class Task(NamedTuple):
+    """A data set's problem, and where to look. The points are in unconstrained coordinates."""
+
+    problem: Problem
+    forward: Program  # the space's, for the kinds of bounds that it has
+    centres: Float[AnyArray, "parts p"]  # of the region. The first is the position
+    widths: Float[AnyArray, "parts p"]
+    prior: Points | None  # draws from a model's
+    leads: Float[AnyArray, "leads p"]  # the position, and then some points of any warm start
+
+
+class Components(NamedTuple):
+    """A Student-t mixture of fixed size, in which any place may be empty. Its nu is left for the compiler to know."""
+
+    alpha: Float[AnyArray, "D"]
+    mu: Float[AnyArray, "D p"]
+    chol: Float[AnyArray, "D p p"]
+
+    @classmethod
+    def of(cls, mixture: StudentTMixture) -> Self:
+        return cls(mixture.alpha, mixture.mu, mixture.chol)
+
+    @property
+    def mixture(self) -> StudentTMixture:
+        nu = np.full(self.alpha.shape, light_nu(self.mu.shape[-1]), self.alpha.dtype)
+        return unchecked_student_t(*self, nu)
+
+
+class Search(NamedTuple):
+    modes: Modes  # the heaviest first
+    starts: Count
+    fruitless: Count  # starts since the last mode that matters
+    unfound: Scalar  # an estimate of the share of the mass in modes that no climb has reached
+    is_rugged: Flag  # some climbs have ended elsewhere than at the heaviest mode
+    is_cut_short: Flag
+
+
+class Fit(NamedTuple):
+    components: Components
+    is_newborn: Bool[AnyArray, "D"]  # the components that were added last, where chains found the rest wanting
+    unplaced: Scalar  # the share of the mass, by Laplace's approximation, of the modes that the rest do not cover
+    leads: tuple[Points, Vector]  # the heaviest of final draws that were at fault, with their log densities
+    rounds: Count
+    latest: Score
+    boldest: Score  # the round that is surest of a large evidence
+
+
+class Member(NamedTuple):
+    """It holds no draws, so that the host can regroup members cheaply."""
+
+    due: Count
+    ledger: Ledger
+    search: Search
+    fit: Fit
+
+    def changing(self, due: Count, ledger: Ledger, search: Any = None, **fit: Any) -> Self:
+        """What a stage returns, with None for the rest. To hand that back would cost a kernel for each array."""
+        return type(self)(due.astype(np.int32), ledger, search, Fit(**dict.fromkeys(Fit._fields) | fit))
+
+    @classmethod
+    def first(cls, seed: Seed, p: int, dtype: Any, sizes: Sizes) -> Self:
+        zero = np.int32(0)
+        modes = Modes.none(p, sizes.modes, dtype)
+        none = modes.at(slice(sizes.components))
+        components = Components(np.zeros(sizes.components, dtype), none.points, none.factors)
+        leads = np.zeros((LEADS, p), dtype), np.full(LEADS, -np.inf, dtype)
+        score = Score(zero, *np.array(Score.none()[1:], dtype))
+        return cls(
+            np.int32(Due.SEARCH),
+            Ledger(seed, zero, zero, Faults.none(p, dtype), None),
+            Search(modes, zero, zero, np.zeros((), dtype), np.False_, np.False_),
+            Fit(components, components.alpha > 0, np.zeros((), dtype), leads, zero, score, score),
+        )

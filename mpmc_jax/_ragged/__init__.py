@@ -1,0 +1,1 @@
+"""Data sets of unequal length, run exactly through one padded program."""
