@@ -18,14 +18,14 @@ _TRIED = 8  # data sets that cannot be posed, before the fault is taken to be th
 class Posed(NamedTuple):
     """The arguments of `Problem.of` for one data set, and its warm start."""
 
-    logdensity_fn: Callable  # of (position, datum, *args). It must serve for any datum, and not just this one
+    logdensity_fn: Callable
     position: PyTree
-    args: tuple
+    args: tuple  # for batches the datum must come first, and the function must serve for any other in its place
     options: dict[str, Any]
     initial: Any = None
 
-    def problem(self, datum: PyTree) -> Problem:
-        return Problem.of(self.logdensity_fn, self.position, (datum, *self.args), **self.options)
+    def problem(self) -> Problem:
+        return Problem.of(self.logdensity_fn, self.position, self.args, **self.options)
 
     def region(self) -> Region:
         given = {name: self.options.get(name) for name in ("bounds", "periodic")}
@@ -41,18 +41,19 @@ class Catalogue(NamedTuple):
     varying: Varying  # the options that may differ by data set
     pose: Callable[..., Posed]  # of a datum, with those options by name. Any of them may be traced
     call: str = "sample"  # as for `Problem.of`. Only a front end's results need to be reported
+    needs_host: bool = False  # it is known not to be JAX code
 
     def posed(self, member: int) -> Posed:
         return self.pose(self.data[member], **self.varying[member])
 
-    def first_sound(self) -> tuple[int, Posed]:
+    def first_sound(self) -> Posed:
         """A start that is computed from a faulty data set is faulty too, which must not stop the others."""
         errors = []
         for member in range(min(self.data.count, _TRIED)):
             try:
                 posed = self.posed(member)
                 posed.region()
-                return member, posed
+                return posed
             except ValueError as error:
                 errors.append(error)
         raise errors[0]

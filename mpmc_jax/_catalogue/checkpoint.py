@@ -69,8 +69,8 @@ class Folder:
         paths = sorted(self._path.glob("chunk-*.npz"))
         if not paths:
             return
-        member, posed = self._catalogue.first_sound()
-        like = own_classes(posed.problem(self._catalogue.data[member]).on_host())
+        posed = self._catalogue.first_sound()
+        like = own_classes(posed.problem().on_host())
         structure = None
         for path in paths:
             chunk = self._read(path, like)
@@ -94,7 +94,7 @@ class Folder:
 
     def _verified(self, chunk: Chunk, member: int, row: Result) -> Any:
         """The structure of the rows. Functions cannot be compared, so their values for one member are."""
-        problem = self._catalogue.posed(member).problem(self._catalogue.data[member])
+        problem = self._catalogue.posed(member).problem()
         tolerance = _TOLERANCE[row.log_weights.dtype.itemsize]
         if not _log_density_change(problem, row) <= tolerance:
             self._refuse("the log density or its bounds are not the same")

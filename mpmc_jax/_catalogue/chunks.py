@@ -69,11 +69,11 @@ class OnHost:
         (seed,) = settings.seeds(members)
         try:
             posed = catalogue.posed(member)
-            problem = posed.problem(catalogue.data[member])
+            problem = posed.problem()
         except ValueError as error:
             doubts = Doubts.of_error(member, error)
-            sound, posed = catalogue.first_sound()
-            problem = posed.problem(catalogue.data[sound])
+            posed = catalogue.first_sound()
+            problem = posed.problem()
             row = failed_like(settings.host.cheapest().fit(seed, problem, None))
         else:
             doubts = None
@@ -165,7 +165,7 @@ class InBatches(contextlib.AbstractContextManager):
         space = replicate_at(results, place)._sources[0].space
         try:
             posed = catalogue.posed(member)
-            problem = posed.problem(catalogue.data[member])
+            problem = posed.problem()
             if problem.space.free != space.free:
                 raise ValueError("equal bounds can fix a coordinate only if all the data sets share them")
         except ValueError as error:

@@ -72,6 +72,7 @@ def draw(budget: Budget, sizes: Sizes, _: None, task: Task, member: Member) -> t
     wanted_ess = jnp.where(is_final, budget.target_ess, ROUND_ESS * sizes.round)
     folds = jnp.where(is_final, FINAL_FOLDS, jnp.minimum(1 + member.fit.rounds, ROUND_FOLDS))
     most = budget.after(member.ledger.spent).allowance(folds * length, CHECK_SHARE)
+    least_draws = jnp.where(is_final, member.fit.least_draws, 0)
     ledger, seed = member.ledger.next_seed()
     proposal = MixtureProposal.defending(member.fit.components.mixture).prepared()
 
@@ -79,7 +80,7 @@ def draw(budget: Budget, sizes: Sizes, _: None, task: Task, member: Member) -> t
         _, rows, made = carry
         weights = relative_weights(rows.log_weights)[1]
         falls_short = weights.sum() ** 2 < wanted_ess * jnp.sum(weights**2)
-        return (made < least) | (falls_short & (made + TILE <= most))
+        return (made < least) | ((falls_short | (made < least_draws)) & (made + TILE <= most))
 
     def add_tile(carry: tuple[Faults, Rows, Count]) -> tuple[Faults, Rows, Count]:
         faults, rows, made = carry

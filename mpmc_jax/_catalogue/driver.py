@@ -73,8 +73,7 @@ def sample_many(
     check_options(options, "sample_many")
     refuse_trace((key, position, data, args, options), "sample_many", "sample")
     data = Data.of(data)
-    describing, solving = split_options(options)
-    solving["mesh"] = describing.pop("mesh", None)
+    describing, solving = split_catalogue_options(options)
 
     def takes(start: PyTree) -> None:
         Problem.of(
@@ -85,14 +84,22 @@ def sample_many(
             has_aux=describing.get("has_aux", False),
         )
 
-    def pose(_: PyTree, position: Any, initial: Any, **region: Any) -> Posed:
-        return Posed(logdensity_fn, position, tuple(args), describing | region, initial)
+    def pose(datum: PyTree, position: Any, initial: Any, **region: Any) -> Posed:
+        return Posed(logdensity_fn, position, (datum, *args), describing | region, initial)
 
     given = describing.pop("scale", 2.0), describing.pop("bounds", None), solving.pop("initial", None)
-    catalogue = Catalogue(data, Varying.of_region(data.count, takes, position, *given), pose)
+    varying = Varying.of_region(data.count, takes, position, *given)
+    catalogue = Catalogue(data, varying, pose, needs_host=isinstance(logdensity_fn, Blackbox))
     return solve_many(
         key, catalogue, batch_size=batch_size, keep=keep, checkpoint=checkpoint, progress=progress, **solving
     )
+
+
+def split_catalogue_options(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Those that describe one problem, and those of `solve_many`. Batches and the mesh are now of data sets."""
+    describing, solving = split_options(options)
+    solving |= {name: describing.pop(name) for name in ("batch_size", "mesh") if name in describing}
+    return describing, solving
 
 
 def refuse_trace(inputs: PyTree, caller: str, single: str) -> None:
@@ -134,7 +141,7 @@ def solve_many(
 
     rows = _Rows(catalogue.data.count)
     with np.errstate(all="ignore"), _progress_bar(progress, catalogue.data.count) as show:
-        posed = catalogue.first_sound()[1]
+        posed = catalogue.first_sound()
         if keep is None:
             _require_room(catalogue, posed, host.budget)
         for chunk in () if folder is None else folder.chunks():
@@ -161,7 +168,7 @@ def _fitted(catalogue: Catalogue, posed: Posed, settings: Settings, done: np.nda
     """The chunks that are not yet done."""
     if done.all():
         return
-    is_batched = _suits_batches(posed, settings.host.budget)
+    is_batched = not catalogue.needs_host and _suits_batches(posed, settings.host.budget)
     for group in groups_of(catalogue, posed) if is_batched else [Group(np.arange(len(done)))]:
         if not done[group.members].all():
             with _fitter(catalogue, settings, group) as fitter:
@@ -169,13 +176,11 @@ def _fitted(catalogue: Catalogue, posed: Posed, settings: Settings, done: np.nda
 
 
 def _suits_batches(posed: Posed, budget: Budget) -> bool:
-    if isinstance(posed.logdensity_fn, Blackbox):
-        return False
     p = posed.region().space.dim
     sizes = Sizes.of(p, budget.target_ess)
     least = _LEAST_BUDGET * (2 * SURVEY + sizes.round + sizes.rows)
     if p <= WIDEST and budget.max_evaluations < least:
-        _warn_of_host(f"batches need max_evaluations of at least {least:,} for this target_ess")
+        warn_of_host(f"batches need max_evaluations of at least {least:,} for this target_ess")
     return p <= WIDEST and budget.max_evaluations >= least
 
 
@@ -187,16 +192,15 @@ def _fitter(catalogue: Catalogue, settings: Settings, group: Group) -> contextli
     try:
         tasks = Tasks.of(catalogue, group, example)
     except (TypeError, ValueError, LookupError, AttributeError) as error:
-        member, posed = catalogue.first_sound()
-        posed.problem(catalogue.data[member])  # which raises, if the fault has nothing to do with tracing
-        _warn_of_host(f"the model cannot be traced for a data set that is not yet known ({str(error).splitlines()[0]})")
+        catalogue.first_sound().problem()  # which raises, if the fault has nothing to do with tracing
+        warn_of_host(f"the model cannot be traced for a data set that is not yet known ({str(error).splitlines()[0]})")
         return on_host
     if tasks.shapes.problem.target.calls_host:
         return on_host
     return InBatches(catalogue, settings, group, tasks, example)
 
 
-def _warn_of_host(reason: str) -> None:
+def warn_of_host(reason: str) -> None:
     warn(f"The data sets are fitted one at a time, which is about a hundred times slower, since {reason}")
 
 

@@ -6,25 +6,32 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.arrays import Count, Flag, Scalar, diagonal, largest, repeat
+from .._base.arrays import Count, Flag, Scalar, Vector, diagonal, largest, repeat
 from .._mixtures.defensive import DefensiveMixture
 from .._mixtures.em import UpdateRule, Weighted, refit as em
 from .._proposals.mixture import MixtureProposal
-from .._sample.budget import FIT_SHARE, Budget
+from .._sample.budget import CHECK_SHARE, FIT_SHARE, Budget
+from .._sample.check import leniency
 from .._sample.decisions import Score
 from .._sample.missed import CHAINS, TOLERATED_MASS, Chains, Coverage, tilted_chains
 from .._sample.pool import TILT
 from .._sample.state import Ledger, Round
+from .._targets.modes import Modes
 from .._weights.estimates import tempering_exponent
 from .._weights.verdict import EARLIER_LIMIT
-from .draws import Drawn
-from .state import MOST_ROUNDS, Components, Due, Fit, Member, Sizes, Task
+from .draws import FINAL_FOLDS, Drawn
+from .state import MOST_ROUNDS, TILE, Components, Due, Fit, Member, Sizes, Task
 
 PASSES = 2  # of EM over one round
 TEMPERED_ESS = 0.1  # of the rows. Poorer weights are flattened until they have it
 SHRINKAGE = 3  # draws for each dimension, and five more, that a component's earlier shape counts as
 STEPS = 12  # of each chain
+GROWTH = 1
+THIN = 2
+LIFT = 1.0
+FORCED = 1.0
 WANTING = math.log(10)  # a log weight, relative to the evidence, at which a place needs a component
+SWAP_MARGIN = math.log(3)
 NEGLIGIBLE = math.log(1e-4)  # of the evidence: no chain starts at a lighter mode
 BIRTH_SHARE = 0.1  # of the mixture's weight, for the new components together
 GOOD_EFFICIENCY = 0.5  # ESS for each draw that ends the fit at once. After r rounds, this over 1 + r / 2 does
@@ -35,25 +42,39 @@ def refit(budget: Budget, sizes: Sizes, _: None, task: Task, member: Member, dra
     before = member.fit
     latest = drawn.as_round(MixtureProposal.defending(before.components.mixture), sizes.round)
     score = latest.score
-    fit = before._replace(components=_updated(before.components, latest))
-    ledger, fit = _with_births(task, member._replace(ledger=drawn.ledger, fit=fit), latest)
-
     # Folding has divided the variance of a weight by the number of folds.
     efficiency = 1 / (1 + (sizes.round / score.ess - 1) * (drawn.made / sizes.round))
+    final_draws = jnp.minimum(budget.target_ess / efficiency, FINAL_FOLDS * sizes.rows)
+    fit = before._replace(components=_updated(before.components, latest))
+    ledger, fit = _with_births(budget, task, member._replace(ledger=drawn.ledger, fit=fit), latest, final_draws)
+
+    efficiency = jnp.minimum(efficiency, sizes.round / fit.least_draws)
     is_good = (efficiency > GOOD_EFFICIENCY / (1 + before.rounds / 2)) & (score.ess > LEAST_ESS)
-    is_good &= fit.unplaced < TOLERATED_MASS
     is_bolder = _least_evidence(score) > _least_evidence(before.boldest)
     boldest = jax.tree.map(lambda new, old: jnp.where(is_bolder, new, old), score, before.boldest)
     rounds = before.rounds + 1
     goes_on = ~is_good & (score.ess > 0) & can_fit(budget.after(ledger.spent), sizes, rounds)
     due = jnp.where(goes_on, Due.FIT.value, Due.FINISH.value)
-    fit = fit._replace(leads=None, rounds=rounds, latest=score, boldest=boldest)
+    fit = fit._replace(leads=None, repairs=None, rounds=rounds, latest=score, boldest=boldest)
     return (member.changing(due, ledger, **fit._asdict()),)
 
 
 def can_fit(budget: Budget, sizes: Sizes, rounds: Count) -> Flag:
     """Whether there is room for another round, and for the final draws after it."""
     return (rounds < MOST_ROUNDS) & budget.allows(sizes.round + STEPS * CHAINS + sizes.rows, FIT_SHARE)
+
+
+def unseen_from(draws: Scalar) -> Scalar:
+    """The log weight at which the tolerated mass would get no more than one of these draws."""
+    return jnp.maximum(WANTING, jnp.log(TOLERATED_MASS * draws))
+
+
+def _least_draws(log_shares: Vector, shortfall: Vector, tolerance: float) -> Scalar:
+    """That leave only the tolerated mass in modes that get none. A share s with weights w gets s / w of them."""
+    draws = np.append(0, TILE * 2 ** np.arange(0, 12, 0.5)).astype(shortfall.dtype)
+    log_missed = log_shares[None] - draws[:, None] * jnp.exp(log_shares - shortfall)[None]
+    missed = jnp.where(shortfall[None] > WANTING, jnp.exp(log_missed), 0).sum(1)
+    return jnp.where(missed < tolerance * TOLERATED_MASS, draws, np.inf).min()
 
 
 def _least_evidence(score: Score) -> Scalar:
@@ -75,7 +96,7 @@ def _updated(components: Components, latest: Round) -> Components:
     return repeat(jnp, PASSES, one_pass, components)
 
 
-def _with_births(task: Task, member: Member, latest: Round) -> tuple[Ledger, Fit]:
+def _with_births(budget: Budget, task: Task, member: Member, latest: Round, final_draws: Scalar) -> tuple[Ledger, Fit]:
     """Short chains seek high weights, from the modes and draws that the mixture covers worst.
 
     The highest of those that find any become components, in place of those that the rest cover best.
@@ -94,26 +115,38 @@ def _with_births(task: Task, member: Member, latest: Round) -> tuple[Ledger, Fit
     log_q, responsibilities = coverage.proposal.assess(points)
     responsibilities = responsibilities[:size]
     shortfall = jnp.where(heights > -np.inf, heights - log_q - log_evidence, -np.inf)
-    is_unplaced = shortfall[size : size + len(modes.heights)] > WANTING
-    unplaced = jnp.where(is_unplaced, jnp.exp(modes.log_masses - log_evidence), 0).sum()
     starts = largest(shortfall, CHAINS)
 
     ledger, seed = member.ledger.next_seed()
     first = Chains.at(points[starts], np.ones(CHAINS, bool), responsibilities.argmax(0)[starts])
-    chains = tilted_chains(seed, task.problem.target, proposal, coverage, WANTING, first, lambda one: one.step < STEPS)
+    steps = (
+        budget.after(ledger.spent).allowance(CHAINS * STEPS * (1 + GROWTH * member.fit.rounds), CHECK_SHARE) // CHAINS
+    )
+    chains = tilted_chains(
+        seed, task.problem.target, proposal, coverage, unseen_from(final_draws), first, lambda one: one.step < steps
+    )
 
-    births = size // 4
-    is_wanting = chains.shortfall > WANTING
-    chosen = largest(jnp.where(is_wanting, chains.height, -np.inf), births)
-    is_born = is_wanting[chosen]
-    factors = components.chol[chains.shapes[chosen]] * chains.widths[chosen, None, None]
+    births = min(size // 4, 4)
+    chosen = largest(jnp.where(chains.shortfall > WANTING, chains.height, -np.inf), births)
+    factors = components.chol[chains.shapes[chosen]] * chains.widths[chosen, None, None] ** min(
+        THIN / points.shape[1], 1
+    )
+    # A place adds its mass times its weights to the weights' second moment. A swap must lower that.
+    found = Modes(chains.z[chosen], chains.log_target[chosen], factors, None)
+    gains = found.log_masses - log_evidence + chains.shortfall[chosen]
+    log_masses = jnp.concatenate([modes.log_masses, found.log_masses + LIFT * found.points.shape[1] / 2])
+    at_places = jnp.concatenate([shortfall[size : size + len(modes.heights)], chains.shortfall[chosen]])
+    least_draws = _least_draws(log_masses - log_evidence, at_places, leniency(budget.target_ess))
+    own_shares = jnp.minimum(diagonal(responsibilities[:, :size]), 1)
+    losses = jnp.log(components.alpha * own_shares / (1 - own_shares))
+    places = largest(-losses, births)
+    is_born = (chains.shortfall[chosen] > WANTING) & (gains > losses[places] + SWAP_MARGIN)
+    is_born |= chains.shortfall[chosen] > unseen_from(final_draws) + FORCED
+    places = jnp.where(is_born, places, size)
     born = Components(is_born * BIRTH_SHARE / jnp.maximum(is_born.sum(), 1), chains.z[chosen], factors)
-
-    own_shares = jnp.where(components.alpha > 0, diagonal(responsibilities[:, :size]), -1)
-    places = jnp.where(is_born, largest(-own_shares, births), size)
     joined = jax.tree.map(lambda old, new: old.at[places].set(new.astype(old.dtype), mode="drop"), components, born)
     joined = joined._replace(alpha=joined.alpha / joined.alpha.sum())
     is_newborn = (places[:, None] == np.arange(size)[None]).any(0)
     return ledger.charged(chains.evaluations), member.fit._replace(
-        components=joined, is_newborn=is_newborn, unplaced=unplaced
+        components=joined, is_newborn=is_newborn, least_draws=least_draws
     )

@@ -50,7 +50,7 @@ def groups_of(catalogue: Catalogue, posed: Posed) -> list[Group]:
         return [Group(data.by_shape[0], data.shapes(0))]
     layout, flat = Layout.of(posed.position)
     position = jax.eval_shape(layout.unflatten, flat)
-    args = as_args(posed.args)
+    args = as_args(posed.args[1:])
 
     groups, left = [], []
     counts = np.array([len(members) for members in data.by_shape])

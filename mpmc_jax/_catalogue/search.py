@@ -1,13 +1,18 @@
 """Search: one round of climbs, from the region or from the modes of other data sets."""
 
+import math
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool
 
-from .._base.arrays import AnyArray, Points, Vector, largest
+from .._base.arrays import AnyArray, Count, Points, Vector, largest
 from .._base.capacity import take_rows
 from .._base.noise import Noise, Seed
+from .._mixtures.reshape import light_nu
 from .._sample.budget import Budget
+from .._sample.decisions import screened as screened_each
 from .._targets.climb import climb
 from .._targets.modes import Modes, add_modes
 from .._weights.estimates import normalised
@@ -17,11 +22,14 @@ ZOOMS = (1.0, 0.4, 2.0, 0.7)  # of the region's width, which is only a guess
 DEPTH = 15.0  # nats below the highest top, and one more for each dimension. A lower top is not worth its Hessian
 FEWEST_STARTS = 64
 PATIENCE = 96  # starts that add no mode, after which the search of a rugged target may end
+SEVERAL = 4
+MOST_SURVEYS = 16
 MOST_STARTS = 1024
 TOLERATED_UNFOUND = 2e-3  # of the mass
 MINOR = 1e-3  # of the mass: a lighter mode neither prolongs a search, nor is lent to others
 LEAST_ALPHA = 1e-5  # relative to the heaviest mode's
 SEARCH_SHARE = 0.4  # of the budget
+APART = math.log(30)  # the log weight at a mode, without its own component, from which it counts as one
 MEMORY = 5  # steps of L-BFGS, each of which is compiled on its own
 _TOLERANCE = 1e-2  # nats still to gain, which are left to Newton's method
 
@@ -32,16 +40,25 @@ def search(budget: Budget, sizes: Sizes, lent: Points, task: Task, member: Membe
     width = task.widths[0]
     is_borrowing = member.due == Due.BORROW.value
     ledger, seed = member.ledger.next_seed()
-    points = jnp.where(is_borrowing, lent, _survey(task, before, seed))
-    heights = target.values(points)
-    ledger = ledger.charged(SURVEY)
+    owed = budget.after(ledger.spent).allowance(before.wanted - before.screened, SEARCH_SHARE / 2)
+    surveys = jnp.where(is_borrowing, 1, jnp.clip(owed // SURVEY, 1, MOST_SURVEYS)).astype(np.int32)
 
-    # Half of the starts are draws as they come, which keep the count of visits fair for the stopping rule.
-    surprise = heights - jnp.where(before.modes.count > 0, before.modes.log_density(points), 0)
-    is_fair = (np.arange(SURVEY) < LANES // 2) & ~is_borrowing
-    rows = largest(jnp.where(heights > -np.inf, jnp.where(is_fair, np.inf, surprise), -np.inf), LANES)
+    def screen(number: Count, best: tuple[Points, Vector]) -> tuple[Points, Vector]:
+        """Half of the starts are draws as they come, which keep the count of visits fair for the stopping rule."""
+        first = before.screened + number * SURVEY
+        points = jnp.where(is_borrowing, lent, _survey(task, first, seed))
+        heights = target.values(points)
+        surprise = heights - jnp.where(before.modes.count > 0, before.modes.log_density(points), 0)
+        is_fair = (np.arange(SURVEY) < LANES // 2) & (number == 0) & ~is_borrowing
+        merits = jnp.where(heights > -np.inf, jnp.where(is_fair, np.inf, surprise), -np.inf)
+        pooled = jnp.concatenate([best[0], points]), jnp.concatenate([best[1], merits])
+        return take_rows(pooled, largest(pooled[1], LANES))
+
+    none = jnp.zeros((LANES, len(width)), width.dtype), jnp.full(LANES, -np.inf, width.dtype)
+    points, merits = jax.lax.fori_loop(np.int32(0), surveys, screen, none)
+    ledger = ledger.charged(surveys * SURVEY)
     allowance = budget.after(ledger.spent).evaluations(SEARCH_SHARE)
-    climbs = climb(target, points[rows], width, heights[rows] > -np.inf, _TOLERANCE, allowance, memory=MEMORY)
+    climbs = climb(target, points, width, merits > -np.inf, _TOLERANCE, allowance, memory=MEMORY)
     ledger = ledger.charged(climbs.evaluations)
 
     floor = jnp.maximum(climbs.heights.max(), before.modes.heights[0]) - DEPTH - task.problem.dim
@@ -53,21 +70,36 @@ def search(budget: Budget, sizes: Sizes, lent: Points, task: Task, member: Membe
     ledger = ledger.charged(evaluations)
 
     shares = jnp.where(modes.held, normalised(modes.log_masses), 0)
-    is_fruitful = ((shares > MINOR) & (np.arange(sizes.modes) >= known.count)).any()
+    apart = jnp.where(_stand_apart(modes), shares, 0)
+    is_fruitful = ((apart > MINOR) & (np.arange(sizes.modes) >= known.count)).any()
     starts = before.starts + LANES
     fruitless = jnp.where(is_fruitful, 0, before.fruitless + LANES)
     # Of modes like one that v climbs have reached, about e^−v are still unseen.
-    unfound = jnp.sum(shares * jnp.exp(-modes.visits.astype(shares.dtype)))
+    unfound = jnp.sum(apart * jnp.exp(-modes.visits.astype(shares.dtype)))
     is_rugged = before.is_rugged | (modes.count > 1) | (is_low.sum() > LANES // 8)
     wants_more = (starts < FEWEST_STARTS) | (is_rugged & ((fruitless < PATIENCE) | (unfound > TOLERATED_UNFOUND)))
+    screened = before.screened + surveys * SURVEY
+    several = jnp.sum(apart > MINOR, dtype=np.int32)
+    wanted = jnp.where(several > 1, jnp.minimum(several, SEVERAL) * PATIENCE * screened_each(len(width), True), 0)
+    wants_more |= screened < wanted
     can_go_on = (starts < MOST_STARTS) & budget.after(ledger.spent).allows(2 * SURVEY, SEARCH_SHARE)
-    is_cut_short = jnp.where(is_borrowing, before.is_cut_short, wants_more & ~can_go_on)
+    is_in_doubt = (starts < FEWEST_STARTS) | (unfound > 10 * TOLERATED_UNFOUND)
+    is_cut_short = jnp.where(is_borrowing, before.is_cut_short, ~can_go_on & is_in_doubt)
     due = jnp.where(is_borrowing, Due.FIT.value, jnp.where(wants_more & can_go_on, Due.SEARCH.value, Due.BORROW.value))
 
     order = largest(shares - ~modes.held, sizes.modes)
     modes = modes.at(order)
-    after = Search(modes, starts, fruitless, unfound, is_rugged, is_cut_short)
+    after = Search(modes, screened, wanted, starts, fruitless, unfound, is_rugged, is_cut_short)
     return (member.changing(due, ledger, after, components=_at_modes(modes, shares[order], sizes)),)
+
+
+def _stand_apart(modes: Modes) -> Bool[AnyArray, "modes"]:
+    """Which of them components at the others would miss. A ridge has many tops, and any few of them will do."""
+    p = modes.points.shape[1]
+    nu = light_nu(p)
+    reach = modes.heights[:, None] - (nu + p) / 2 * jnp.log1p(modes.squared_distances(modes.points) / nu)
+    from_others = jnp.where(np.eye(len(reach), dtype=bool), -np.inf, reach).max(0)
+    return modes.heights > from_others + APART
 
 
 def lessons(modes: Modes) -> Points:
@@ -79,7 +111,7 @@ def lessons(modes: Modes) -> Points:
     return np.pad(points, [(0, SURVEY - len(points)), (0, 0)], constant_values=np.nan)
 
 
-def _survey(task: Task, search: Search, seed: Seed) -> Points:
+def _survey(task: Task, first: Count, seed: Seed) -> Points:
     """Draws from the parts of the region in turn, of which a model's prior gives every other one."""
     problem = task.problem
     place = np.arange(SURVEY)
@@ -90,12 +122,14 @@ def _survey(task: Task, search: Search, seed: Seed) -> Points:
     bounds = problem.space.bounds
     if bounds is not None:  # a standard normal fills an interval evenly
         zooms = jnp.where(bounds.kinds()[0][None] & (widths >= 1), 1, zooms)
-    points = centres + zooms * widths * Noise.of(seed, SURVEY, problem.dtype).normal(problem.dim)
+    points = centres + zooms * widths * Noise(seed, (first + place).astype(np.uint32), problem.dtype).normal(
+        problem.dim
+    )
     if task.prior is not None:
-        turns = (search.starts // LANES * (SURVEY // 2) + place // 2) % len(task.prior)
+        turns = (first + place) // 2 % len(task.prior)
         points = jnp.where(part, points, take_rows(task.prior, turns))
     leads = jnp.pad(task.leads, [(0, SURVEY - len(task.leads)), (0, 0)])
-    return jnp.where((search.starts == 0) & (place < len(task.leads))[:, None], leads, points)
+    return jnp.where((first == 0) & (place < len(task.leads))[:, None], leads, points)
 
 
 def _at_modes(modes: Modes, shares: Vector, sizes: Sizes) -> Components:

@@ -23,7 +23,7 @@ SURVEY = 512  # points that they are chosen from
 LEADS = 8  # points that a warm start, or final draws that were at fault, hand to the next stage
 TILE = 512  # draws that are weighed at once
 MOST_ROUNDS = 16  # of fitting. The host has other means, and more rounds seldom help
-_COMPONENTS = (4, 16)
+_COMPONENTS = (4, 24)
 _COMPONENT_NUMBERS = 2**11  # in their factors: an empty place costs as much as a full one
 _ROWS = 2  # for each unit of target_ess
 
@@ -85,6 +85,8 @@ class Components(NamedTuple):
 
 class Search(NamedTuple):
     modes: Modes  # the heaviest first
+    screened: Count  # points that were looked at
+    wanted: Count  # and that are to be, in all
     starts: Count
     fruitless: Count  # starts since the last mode that matters
     unfound: Scalar  # an estimate of the share of the mass in modes that no climb has reached
@@ -95,9 +97,10 @@ class Search(NamedTuple):
 class Fit(NamedTuple):
     components: Components
     is_newborn: Bool[AnyArray, "D"]  # the components that were added last, where chains found the rest wanting
-    unplaced: Scalar  # the share of the mass, by Laplace's approximation, of the modes that the rest do not cover
+    least_draws: Scalar  # with fewer, the modes that have no component of their own would be missed
     leads: tuple[Points, Vector]  # the heaviest of final draws that were at fault, with their log densities
     rounds: Count
+    repairs: Count  # times that final draws were at fault
     latest: Score
     boldest: Score  # the round that is surest of a large evidence
 
@@ -125,6 +128,6 @@ class Member(NamedTuple):
         return cls(
             np.int32(Due.SEARCH),
             Ledger(seed, zero, zero, Faults.none(p, dtype), None),
-            Search(modes, zero, zero, np.zeros((), dtype), np.False_, np.False_),
-            Fit(components, components.alpha > 0, np.zeros((), dtype), leads, zero, score, score),
+            Search(modes, zero, zero, zero, zero, np.zeros((), dtype), np.False_, np.False_),
+            Fit(components, components.alpha > 0, np.zeros((), dtype), leads, zero, zero, score, score),
         )

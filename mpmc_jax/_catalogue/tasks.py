@@ -50,8 +50,8 @@ _compiled_part = compiled(part)
 
 def _task(posed: Posed, group: Group, entry: Entry) -> Task:
     if group.padding is not None:
-        posed = posed._replace(logdensity_fn=group.padding, args=(entry.extras,))
-    problem, warm = read_initial(posed.problem(entry.datum), posed.initial)
+        posed = posed._replace(logdensity_fn=group.padding, args=(entry.datum, entry.extras))
+    problem, warm = read_initial(posed.problem(), posed.initial)
     area = problem.region.mixture()
     starts = [area.mu[:1], *_leads(warm)]
     leads = namespace(*starts).concatenate(starts)

@@ -12,6 +12,7 @@ from .._base.arrays import map_arrays
 from .._base.inputs import as_args, as_key
 from .._base.optional import require
 from .._mixtures.base import Mixture, check_mixture
+from .._proposals.base import Tractable
 from .._proposals.mixture import MixtureProposal
 from .._results.records import Source
 from .._results.result import Result, check_result
@@ -70,7 +71,7 @@ def _sources_of(given: Mixture | Result) -> tuple[Source, ...]:
         source = given._sources[0]
         if isinstance(source.space, SiteSpace):
             source.space.refuse()
-        if source.proposals is not None and not any(one.pathwise for one in given._sources):
+        if all(isinstance(one.proposals, Tractable) for one in given._sources):
             return map_arrays(jnp.asarray, given._sources)
         given = given.mixture
     check_mixture(given, "mixture", single_for="independent_metropolis")

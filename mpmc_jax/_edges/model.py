@@ -14,11 +14,12 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .._base.arrays import AnyArray, namespace
 from .._base.inputs import as_key, is_traced, warn
 from .._base.modules import replace
+from .._catalogue.catalogue import Posed
 from .._results.compare import layout_of_draws
 from .._results.records import Labels, Pointwise
 from .._results.result import Result
 from .._sample.driver import solve
-from .._sample.problem import Problem, split_options
+from .._sample.problem import split_options
 from .._targets.bounds import Bounds
 from .._targets.layout import Layout
 from .options import check_options, is_proposal
@@ -67,33 +68,36 @@ class Model(abc.ABC):
         """Each observation's log likelihood at draws of the sites, with the data as they were when it was sampled."""
 
 
-def check_model_options(options: dict[str, Any], caller: str) -> None:
-    check_options(options, caller, "model", _SET_BY_THE_MODEL)
+def check_model_options(options: dict[str, Any], caller: str, is_catalogue: bool = False) -> None:
+    check_options(options, caller, "model", _SET_BY_THE_MODEL, is_catalogue)
 
 
 def sample_model(key: Any, model: Model, options: dict[str, Any]) -> Result:
-    if not model.latent_shapes:
-        raise ValueError("model must have at least one continuous latent variable; got none")
     warm_key, sample_key = jax.random.split(as_key(key))
     describing, solving = split_options(options)
-    solving["initial"] = _start(warm_key, solving.get("initial"), model)
+    posed = posed_model(warm_key, model, describing, solving.pop("initial", None))
+    return solve(sample_key, posed.problem(), initial=posed.initial, **solving)
+
+
+def posed_model(key: PRNGKeyArray, model: Model, describing: dict[str, Any], initial: Any) -> Posed:
+    """The key is for resampling a warm start."""
+    if not model.latent_shapes:
+        raise ValueError("model must have at least one continuous latent variable; got none")
+    initial = _start(key, initial, model)
 
     # One key for the prior's draws, so that a checkpoint meets the same position whatever the user's key.
     prior_draws, unreached = model.draw_prior(jax.random.key(0), _NUM_STARTS)
     _require_reach(unreached, model)
     prior_draws = _usable(prior_draws, model)
     position = {name: namespace(draws).quantile(draws, 0.5, 0, method="lower") for name, draws in prior_draws.items()}
+    report = functools.partial(_by_site, model=model, positions=layout_of_draws(prior_draws))
+    options = describing | {"prior_draws": prior_draws, "report": report, "has_aux": True, "call": "model"}
     if model.angles:
         upper = {name: math.pi if name in model.angles else math.inf for name in position}
         lower = {name: -bound for name, bound in upper.items()}
-        describing["bounds"] = (lower, upper)
-        describing["periodic"] = {name: name in model.angles for name in position}
-
-    report = functools.partial(_by_site, model=model, positions=layout_of_draws(prior_draws))
-    problem = Problem.of(
-        model.evaluate, position, prior_draws=prior_draws, report=report, has_aux=True, call="model", **describing
-    )
-    return solve(sample_key, problem, **solving)
+        options["bounds"] = (lower, upper)
+        options["periodic"] = {name: name in model.angles for name in position}
+    return Posed(model.evaluate, position, (), options, initial)
 
 
 def is_elsewhere(drawn: AnyArray, returned: AnyArray) -> AnyArray:

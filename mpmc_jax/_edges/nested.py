@@ -14,13 +14,17 @@ from .._base.devices import is_staged
 from .._base.inputs import as_flag, as_key, is_traced, value_and_aux
 from .._base.modules import replace
 from .._base.program import equations
+from .._catalogue.catalogue import Catalogue, Posed
+from .._catalogue.data import Data
+from .._catalogue.driver import refuse_trace, solve_many, split_catalogue_options, warn_of_host
+from .._catalogue.options import Varying
 from .._results.compare import layout_of_draws
 from .._results.records import PriorPart
 from .._results.result import Result
 from .._sample.budget import DEFAULT_ESS, FIND_SHARE, Budget
 from .._sample.driver import solve
 from .._sample.limits import read_space
-from .._sample.problem import Problem, split_options
+from .._sample.problem import split_options
 from .._sample.region import Region
 from .._targets.blackbox import Blackbox, on_host
 from .._targets.density import Density, as_scalar, check_target
@@ -42,8 +46,15 @@ _SLIGHT = 1e-3  # a share of the weight, or of the largest weight
 
 
 def sample_with_prior(
-    key: Any, log_likelihood: Callable, prior: Any, args: tuple = (), *, dim: int | None = None, **options: Any
-) -> Result:
+    key: Any,
+    log_likelihood: Callable,
+    prior: Any,
+    args: tuple = (),
+    *,
+    dim: int | None = None,
+    catalogue: Any = None,
+    **options: Any,
+) -> Any:
     """`sample` for a likelihood and a prior. The evidence is the integral of their product.
 
     The search covers the whole prior, and `samples` are the likelihood's own parameters. The run is in float64, and
@@ -59,9 +70,13 @@ def sample_with_prior(
             dict, list or other pytree of frozen SciPy or NumPyro distributions, in which a number is a fixed parameter.
         args: data for `log_likelihood`.
         dim: the cube's number of dimensions. Only a function needs it.
+        catalogue: data sets, as `sample_many` takes them. The likelihood is then `log_likelihood(parameters, datum,
+            *args)`, and the options, the stacked result and the precision are those of `sample_many`.
         **options: the options of `sample`, but for `bounds`. `periodic` lists the cube's coordinates by number, or the
             distributions by name. `initial` is an earlier result, or draws: of the cube, if the prior is a function.
     """
+    if catalogue is not None:
+        return _sample_catalogue(key, log_likelihood, prior, args, dim, catalogue, options)
     return with_prior("prior", key, log_likelihood, prior, args, dim, options)
 
 
@@ -70,13 +85,7 @@ def with_prior(
 ) -> Result:
     """`call` says whose options the messages may offer."""
     key = as_key(key)
-    if isinstance(args, int):
-        raise TypeError(f"args must be a tuple of data; got {args}. The cube's dimensions go by name: dim={args}")
-    check_target(log_likelihood, args)
-    check_options(options, "sample_with_prior", "prior", ("position", "bounds"))
-    read = functools.partial(read_prior, prior, dim, options.pop("periodic", None))
-    options = {"scale": 1.0} | options
-    has_aux = as_flag(options.get("has_aux", False), "has_aux")
+    read, options, has_aux = _checked(log_likelihood, prior, args, dim, options)
 
     with np.errstate(all="ignore"):
         traced = is_staged() or is_traced((key, prior, args, options))
@@ -91,18 +100,80 @@ def with_prior(
     return jax.device_get(result) if route.float64 and not jax.enable_x64.value else result
 
 
+def _sample_catalogue(
+    key: Any,
+    log_likelihood: Callable,
+    prior: Any,
+    args: tuple,
+    dim: int | None,
+    catalogue: Any,
+    options: dict[str, Any],
+) -> Any:
+    """In batches if JAX can trace the likelihood and the prior, and otherwise as a direct call would fit each."""
+    refuse_trace((key, prior, args, catalogue, options), "sample_with_prior with a catalogue", "sample_with_prior")
+    read, options, has_aux = _checked(log_likelihood, prior, args, dim, options, is_catalogue=True)
+    data = Data.of(catalogue, "catalogue")
+    describing, solving = split_catalogue_options(options)
+    varying = Varying.of_start(data.count, solving.pop("initial", None))
+    first_args = (data[0], *args)
+
+    def in_batches(datum: PyTree, initial: Any) -> Posed:
+        return _posed(target, traced_prior, (datum, *args), describing, initial, "prior")
+
+    def one_by_one(datum: PyTree, initial: Any) -> Posed:
+        own = dict(describing)
+        own_target, own_args = _target(log_likelihood, route.prior, (datum, *args), route.in_jax, own)
+        return _posed(own_target, route.prior, own_args, own, initial, "prior")
+
+    with np.errstate(all="ignore"):
+        try:
+            traced_prior = read(traced=True)
+            target = _jax_target(log_likelihood, traced_prior, first_args, has_aux)
+        except TypeError as error:
+            reason = str(error).partition(", so it cannot")[0]
+        else:
+            return solve_many(key, Catalogue(data, varying, in_batches, "prior"), **solving)
+        route: Any = _direct_route(log_likelihood, read, first_args, has_aux, options.get("gradient"))
+    if not isinstance(log_likelihood, Blackbox):
+        warn_of_host(reason)
+    with jax.enable_x64(route.float64):
+        return solve_many(key, Catalogue(data, varying, one_by_one, "prior", needs_host=True), **solving)
+
+
+def _checked(
+    log_likelihood: Callable,
+    prior: Any,
+    args: tuple,
+    dim: int | None,
+    options: dict[str, Any],
+    is_catalogue: bool = False,
+) -> tuple[Callable[..., Prior], dict[str, Any], bool]:
+    """What reads the prior, the options that are left, and whether there is aux."""
+    if isinstance(args, int):
+        raise TypeError(f"args must be a tuple of data; got {args}. The cube's dimensions go by name: dim={args}")
+    check_target(log_likelihood, args)
+    check_options(options, "sample_with_prior", "prior", ("position", "bounds"), is_catalogue)
+    options = {"scale": 1.0} | options
+    read = functools.partial(read_prior, prior, dim, options.pop("periodic", None))
+    return read, options, as_flag(options.get("has_aux", False), "has_aux")
+
+
 def _solve(
     key: PRNGKeyArray, target: Callable, prior: Prior, args: tuple, options: dict[str, Any], call: str
 ) -> Result:
     describing, solving = split_options(options)
-    solving["initial"] = _start(solving.get("initial"), prior)
-    report = functools.partial(_by_parameter, prior=prior)
-    describing["has_aux"] = describing.get("has_aux", False) or prior.is_random
-    example = None if prior.traced else prior.centre()  # only a checkpoint needs it
-    problem = Problem.of(
-        target, prior.position, args, report=report, example=example, call=call, **prior.limits, **describing
-    )
-    return solve(key, problem, **solving)
+    posed = _posed(target, prior, args, describing, solving.pop("initial", None), call)
+    return solve(key, posed.problem(), initial=posed.initial, **solving)
+
+
+def _posed(target: Callable, prior: Prior, args: tuple, describing: dict[str, Any], initial: Any, call: str) -> Posed:
+    own = {
+        "report": functools.partial(_by_parameter, prior=prior),
+        "has_aux": describing.get("has_aux", False) or prior.is_random,
+        "example": None if prior.traced else prior.centre(),  # only a checkpoint needs it
+        "call": call,
+    }
+    return Posed(target, prior.position, args, describing | prior.limits | own, _start(initial, prior))
 
 
 class _Route(NamedTuple):

@@ -1,5 +1,6 @@
 """NumPyro models in, and mixtures out as NumPyro distributions."""
 
+import copy
 import functools
 import math
 import warnings
@@ -13,14 +14,17 @@ from jax.interpreters import partial_eval
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._base.devices import is_staged
-from .._base.inputs import is_traced
+from .._base.inputs import as_key, is_traced
 from .._base.optional import require
 from .._base.program import Program, equations
+from .._catalogue.catalogue import Catalogue, Posed
+from .._catalogue.data import Data
+from .._catalogue.driver import refuse_trace, solve_many, split_catalogue_options
+from .._catalogue.options import Varying
 from .._mixtures.base import Mixture, check_mixture
 from .._mixtures.bernoulli import BernoulliMixture
 from .._results.records import Labels
-from .._results.result import Result
-from .model import Model, Sites, check_model_options, is_elsewhere, refuse_point_masses, sample_model
+from .model import Model, Sites, check_model_options, is_elsewhere, posed_model, refuse_point_masses, sample_model
 from .numpyro_sites import (
     dims_of,
     innermost,
@@ -37,8 +41,13 @@ from .tracing import known, map_program, map_rows
 
 
 def sample_numpyro(
-    key: Any, model: Callable, *model_args: Any, model_kwargs: dict[str, Any] | None = None, **options: Any
-) -> Result:
+    key: Any,
+    model: Callable,
+    *model_args: Any,
+    model_kwargs: dict[str, Any] | None = None,
+    catalogue: Any = None,
+    **options: Any,
+) -> Any:
     """`sample` for an unchanged NumPyro model, starting from its prior.
 
     `samples` is a dict of the latent and deterministic sites, constrained. Discrete latent sites of finite support are
@@ -49,14 +58,57 @@ def sample_numpyro(
     Args:
         key: a JAX key or an integer seed.
         model: called as `model(*model_args, **model_kwargs)`.
+        catalogue: more keyword arguments, as a dict of arrays with a first axis of data sets, or as a list of dicts.
+            Each data set is then fitted as by `sample_many`, whose options and stacked result these become.
         **options: the options of `sample`. `initial` may be an earlier result, or draws by site name as
             `MCMC.get_samples` gives them.
     """
     require("numpyro", "numpyro", "sample_numpyro")
     if not callable(model):
         raise TypeError(f"model must be a NumPyro model, which is a function; got {type(model).__name__}")
-    check_model_options(options, "sample_numpyro")
+    check_model_options(options, "sample_numpyro", catalogue is not None)
+    if catalogue is not None:
+        return _sample_catalogue(key, model, model_args, dict(model_kwargs or {}), catalogue, options)
     return sample_model(key, _NumPyroModel(model, model_args, dict(model_kwargs or {})), options)
+
+
+def _sample_catalogue(
+    key: Any, model: Callable, args: tuple, kwargs: dict[str, Any], catalogue: Any, options: dict[str, Any]
+) -> Any:
+    refuse_trace((key, args, kwargs, catalogue, options), "sample_numpyro with a catalogue", "sample_numpyro")
+    data = Data.of(catalogue, "catalogue")
+    if not isinstance(data.columns, dict):
+        raise TypeError(
+            "catalogue must give keyword arguments of the model: a dict of arrays with a first axis of data sets, or "
+            f"a list of dicts; got {type(catalogue).__name__}"
+        )
+    describing, solving = split_catalogue_options(options)
+    warm_key, sample_key = jax.random.split(as_key(key))
+    unstackable = None
+    if len(data.by_shape) > 1:
+        short, long = (data.by_shape[kind][0] for kind in (len(data.by_shape) // 2 - 1, -1))
+        unstackable = _differing_sites(*(_NumPyroModel(model, args, kwargs | data[one]) for one in (short, long)))
+
+    def pose(datum: Sites, initial: Any) -> Posed:
+        read = _NumPyroModel(model, args, kwargs | datum)
+        if unstackable is not None:
+            read.leave_out(unstackable)
+        posed = posed_model(warm_key, read, describing, initial)
+        return posed._replace(logdensity_fn=read.evaluate_given, args=(datum,))
+
+    varying = Varying.of_start(data.count, solving.pop("initial", None))
+    return solve_many(sample_key, Catalogue(data, varying, pose, "model"), **solving)
+
+
+def _differing_sites(one: "_NumPyroModel", other: "_NumPyroModel") -> set[str]:
+    """Those whose shapes follow the length of the data."""
+    names = {name for name, shape in one.site_shapes.items() if other.site_shapes.get(name) != shape}
+    for name in names & set(one.latent_shapes):
+        raise ValueError(
+            f"the latent site {name!r} must have one shape for every data set; got {one.site_shapes[name]} and "
+            f"{other.site_shapes.get(name)}. Fit the data sets of each length as a catalogue of their own"
+        )
+    return names
 
 
 class _NumPyroModel(Model):
@@ -66,6 +118,7 @@ class _NumPyroModel(Model):
         self._kwargs = kwargs
         self.dtype = jnp.result_type(float)
         self.latent_shapes = {}
+        self.site_shapes: dict[str, tuple[int, ...]] = {}
         self.ends = {}  # None for an end that is computed or traced, and so has no value while the model is inspected
         self._dims: dict[str, tuple[str | None, ...]] = {}
         self._observed: Sites = {}  # None likewise
@@ -102,6 +155,19 @@ class _NumPyroModel(Model):
             value += jnp.sum(log_slopes)
         sites = {name: jnp.asarray(trace[name]["value"]) for name in [*position, *self._deterministic]}
         return value, (sites, log_density)
+
+    def evaluate_given(self, position: Sites, kwargs: dict[str, Any]) -> tuple[Array, tuple[Sites, Array]]:
+        """With other values for these arguments."""
+        other = copy.copy(self)
+        other._kwargs = self._kwargs | kwargs
+        if self._masked:
+            other._unused = other._find_unused()
+        return other.evaluate(position)
+
+    def leave_out(self, names: set[str]) -> None:
+        """Report neither these deterministic sites, nor any observed data."""
+        self._deterministic = [name for name in self._deterministic if name not in names]
+        self.labels = Labels(self._dims, {}, {}, tuple(self._deterministic))
 
     def pointwise(self, draws: Sites) -> Sites:
         if not self._observed:
@@ -267,6 +333,7 @@ class _NumPyroModel(Model):
                 self._deterministic.append(name)
             if site["type"] == "sample" or name in self._deterministic:
                 self._dims[name] = dims_of(site)
+                self.site_shapes[name] = np.shape(site["value"])
             if site["type"] != "sample":
                 continue
             self._plate_depth = max([self._plate_depth, *(-frame.dim for frame in site["cond_indep_stack"])])

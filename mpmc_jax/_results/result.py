@@ -26,6 +26,7 @@ from .arviz import arviz_data
 from .expectation import at_each, doubt_about, estimate_each
 from .getdist import getdist_samples
 from .records import Labels, Pointwise, PriorPart, Searched, Source, StepInfo
+from .stack_summary import summarise_stack
 from .summary import Summary, summarise
 
 P = ParamSpec("P")
@@ -55,7 +56,7 @@ def _to_numpy(leaf: Any) -> Any:
 
 
 class Result(eqx.Module):
-    """Weighted draws, the evidence, and the verdict on both. A pytree: `replicate` and `vmap` add a leading axis.
+    """Weighted draws, the evidence, and the verdict on both. A pytree: a stack of them has a leading axis.
 
     The first `num_draws` rows of `samples`, `aux`, `log_weights` and `log_density` are draws. Any others are padding,
     which has no weight and is left out of every estimate.
@@ -141,7 +142,12 @@ class Result(eqx.Module):
         return self._resample(key, n, self.samples)
 
     def summary(self) -> Summary:
-        """A table of each coordinate's weighted mean, sd, quantiles and Monte Carlo error."""
+        """A table of each coordinate's weighted mean, sd, quantiles and Monte Carlo error.
+
+        Of a stacked result it has a row for each member, with its verdict, its evidence and each coordinate's figures.
+        """
+        if self.status.ndim == 1:
+            return summarise_stack(jax.device_get(self))
         self._require_single("summary")
         return self._summarise()
 
@@ -176,7 +182,7 @@ class Result(eqx.Module):
         """Members of a stacked result, by an integer, a slice or an array of indices on its leading axis."""
         if self.status.ndim == 0:
             raise TypeError(
-                "only a stacked result, from replicate or vmap, can be indexed; got a single one. "
+                "only a stacked result, from sample_many, replicate or vmap, can be indexed; got a single one. "
                 "Its draws are in result.samples"
             )
         return replicate_at(self, _as_index(index, len(self.status)))

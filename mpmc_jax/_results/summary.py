@@ -15,16 +15,16 @@ from .._base.inputs import is_numeric_array
 from .._targets.layout import leaf_name
 from .._weights.estimates import normalised, reported_estimate
 
-_QUANTILES = {"q5": 0.05, "q50": 0.5, "q95": 0.95}
+QUANTILES = {"q5": 0.05, "q50": 0.5, "q95": 0.95}
 _PRINTED_ROWS = 40
-_COLUMNS = ("mean", "sd", *_QUANTILES, "mcse")
+_COLUMNS = ("mean", "sd", *QUANTILES, "mcse")
 
 
 @dataclasses.dataclass(frozen=True)
 class Summary:
     """One row for each coordinate. `summary["mean"]` is a column, and `pandas.DataFrame(summary.to_dict())` a frame."""
 
-    names: list[str]
+    names: list
     columns: dict[str, np.ndarray]
     _hidden: int = 0
     caveat: str = ""  # what the search for modes could have missed
@@ -39,18 +39,26 @@ class Summary:
         table = [["", *self.columns]]
         rows = _a_few_of_each(self.names, _PRINTED_ROWS)
         for row, name in zip(rows, np.take(self.names, rows), strict=True):
-            # A mean far from zero needs more digits than its sd does.
-            ratio = abs(self["mean"][row]) / self["sd"][row] if self["sd"][row] > 0 else 1
-            digits = min(3 + math.ceil(math.log10(ratio)), 17) if 1 < ratio < math.inf else 3
+            digits = digits_of_mean(self["mean"][row], self["sd"][row])
             shown = {"sd": 3, "mcse": 2}
             table.append([name, *(f"{self[c][row]:.{shown.get(c, digits)}g}" for c in self.columns)])
-        widths = [max(map(len, cells)) for cells in zip(*table, strict=True)]
-        lines = ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in table]
+        lines = aligned(table)
         hidden = self._hidden + len(self.names) - len(rows)
         if hidden:
             where = "summary()" if self._hidden else "to_dict()"
             lines.append(f"... and {hidden} more: see {where}")
         return "\n".join([*lines, self.caveat] if self.caveat else lines)
+
+
+def digits_of_mean(mean: float, sd: float) -> int:
+    """A mean far from zero needs more than its sd does."""
+    ratio = abs(mean) / sd if sd > 0 else 1
+    return min(3 + math.ceil(math.log10(ratio)), 17) if 1 < ratio < math.inf else 3
+
+
+def aligned(table: list[list[str]]) -> list[str]:
+    widths = [max(map(len, cells)) for cells in zip(*table, strict=True)]
+    return ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in table]
 
 
 def _a_few_of_each(names: list[str], limit: int) -> list[int]:
@@ -73,13 +81,13 @@ def named_leaves(samples: PyTree, aux: PyTree) -> dict[str, np.ndarray]:
     return named
 
 
-def named_columns(samples: PyTree, aux: PyTree = None) -> Iterator[tuple[str, np.ndarray]]:
-    """Each scalar quantity among the draws, with a label such as 'beta[2]'."""
+def named_columns(samples: PyTree, aux: PyTree = None, axes: int = 1) -> Iterator[tuple[str, np.ndarray]]:
+    """Each scalar quantity among the draws, with a label such as 'beta[2]'. So many `axes` come before its own."""
     for name, values in named_leaves(samples, aux).items():
         if not is_numeric_array(values):
             continue
-        for index in np.ndindex(values.shape[1:]):
-            yield name + (str(list(index)) if index else ""), values[:, *index]
+        for index in np.ndindex(values.shape[axes:]):
+            yield name + (str(list(index)) if index else ""), values[..., *index]
 
 
 def host_weights(log_weights: Float[Array, "N"], use: str) -> tuple[np.ndarray, np.ndarray]:
@@ -119,7 +127,7 @@ def summarise(
 @np.errstate(invalid="ignore", over="ignore")  # a derived quantity may be infinite
 def _statistics(values: Vector, weights: Vector, quasi_error: Any) -> list[float]:
     mean, error = reported_estimate(weights, values, quasi_error)
-    quantiles = np.quantile(values, list(_QUANTILES.values()), weights=weights, method="inverted_cdf")
+    quantiles = np.quantile(values, list(QUANTILES.values()), weights=weights, method="inverted_cdf")
     return [mean, math.sqrt(weights @ (values - mean) ** 2), *quantiles, error]
 
 
