@@ -32,7 +32,7 @@ _ONE_CORE_EACH = {
 }
 # There, YNNPACK's buffers also fragment the heap: by gigabytes, for a heavy target.
 _WITHOUT_YNNPACK = {"xla_cpu_experimental_ynn_fusion_type": ""}
-# A short sum gains nothing from a tree of kernels, nor a short loop from LLVM's higher levels. Both are slow to compile.
+# A short sum gains nothing from a tree of kernels, nor a short loop from LLVM's higher levels, which compile slowly.
 _SMALL_KERNELS = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
     "xla_backend_optimization_level": 1,

@@ -157,7 +157,7 @@ class InBatches(contextlib.AbstractContextManager):
         return Chunk(members, rows, errors + Doubts.of(members, explained, message), witness)
 
     def _redo(self, member: int, ended: Member, results: Result, place: int) -> Doubts:
-        """Write the host's result over a flagged one. Nothing can be done for a data set whose NaNs leave no density."""
+        """Write the host's result over a flagged one. It cannot help a data set whose NaNs leave no density."""
         catalogue, host = self._catalogue, self._settings.host
         spent = int(ended.ledger.spent)
         if not host.can_afford(spent) or (results.ess[place] == 0 and catalogue.data.has_nan(member)):

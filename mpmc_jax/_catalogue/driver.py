@@ -223,8 +223,8 @@ class _Rows:
         for (path, array), rows in zip(whole, new, strict=True):
             if array.shape[1:] != rows.shape[1:]:
                 raise ValueError(
-                    f"what is returned must have one shape for every data set, to be stacked; got {array.shape[1:]} and "
-                    f"{rows.shape[1:]} for {jax.tree_util.keystr(path) or 'it'}. Reduce it to one shape with keep"
+                    f"what is returned must have one shape for every data set, to be stacked; got {array.shape[1:]} "
+                    f"and {rows.shape[1:]} for {jax.tree_util.keystr(path) or 'it'}. Reduce it to one shape with keep"
                 )
             array[chunk.members] = rows
         self.done[chunk.members] = True

@@ -20,11 +20,11 @@ from .._sample.tails import follow_tails
 from .._targets.density import is_coarse
 from .._weights.status import CLIFF, Status, StopReason
 from .._weights.verdict import diagnose, saw_more_mass, unseen_tail
+from .births import unseen_from
 from .draws import Drawn
-from .fit import can_fit, unseen_from
+from .fit import can_fit
 from .state import LEADS, Due, Member, Sizes, Task
 
-STRICTNESS = 1
 MOST_REPAIRS = 5  # each is another chance for a poor fit to pass by luck
 
 
@@ -34,9 +34,8 @@ def finish(budget: Budget, sizes: Sizes, _: None, task: Task, member: Member, dr
     proposal = MixtureProposal.defending(fit.components.mixture)
     final = drawn.as_round(proposal, sizes.rows)
     score = final.score
-    coverage = Coverage.of(
-        proposal, final, score.log_evidence, leniency(budget.target_ess) / (1 + STRICTNESS * fit.repairs)
-    )
+    tolerance = leniency(budget.target_ess) / (1 + fit.repairs)  # each has shown how much can lie beyond a probe
+    coverage = Coverage.of(proposal, final, score.log_evidence, tolerance)
     ledger, tails = follow_tails(problem, drawn.ledger, proposal, coverage.mean, jnp.sqrt(coverage.variance), budget)
 
     forward = jax.vmap(task.forward)(jnp.concatenate([final.u, ledger.faults.points]))  # as one, to compile it once
@@ -54,6 +53,7 @@ def finish(budget: Budget, sizes: Sizes, _: None, task: Task, member: Member, dr
         Status.LOW_ESS: score.ess < budget.target_ess,
         Status.BATCHES_DISAGREE: is_uneven(final, budget.target_ess) | has_lost_mass,
         Status.MISSED_MASS: (coverage.harm(final, probed) > 1) | (drawn.made < fit.least_draws),
+        Status.UNCHECKED: fit.is_given_up,
         Status.UNFINISHED_SEARCH: member.search.is_cut_short | (member.search.modes.count == 0),
     }
     fields = diagnose(final.log_weights, final.log_target - log_jacobian, findings, problem.quasi, final.count)
@@ -65,7 +65,9 @@ def finish(budget: Budget, sizes: Sizes, _: None, task: Task, member: Member, dr
     heaviest = largest(final.log_weights, LEADS)
     leads = final.u[heaviest], final.log_target[heaviest]
     due = jnp.where(
-        is_curable & (fit.repairs < MOST_REPAIRS) & can_fit(budget.after(ledger.spent), sizes, fit.rounds),
+        is_curable
+        & (fit.repairs < MOST_REPAIRS)
+        & can_fit(budget.after(ledger.spent), sizes, member.search, fit.rounds),
         Due.FIT.value,
         Due.DONE.value,
     )

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool
 
-from .._base.arrays import AnyArray, Count, Points, Vector, largest
+from .._base.arrays import AnyArray, Count, Flag, Points, Vector, largest
 from .._base.capacity import take_rows
 from .._base.noise import Noise, Seed
 from .._mixtures.reshape import light_nu
@@ -22,8 +22,8 @@ ZOOMS = (1.0, 0.4, 2.0, 0.7)  # of the region's width, which is only a guess
 DEPTH = 15.0  # nats below the highest top, and one more for each dimension. A lower top is not worth its Hessian
 FEWEST_STARTS = 64
 PATIENCE = 96  # starts that add no mode, after which the search of a rugged target may end
-SEVERAL = 4
-MOST_SURVEYS = 16
+SEVERAL = 4  # modes. Each one up to so many makes others likely, and earns more surveys
+MOST_SURVEYS = 16  # in a round
 MOST_STARTS = 1024
 TOLERATED_UNFOUND = 2e-3  # of the mass
 MINOR = 1e-3  # of the mass: a lighter mode neither prolongs a search, nor is lent to others
@@ -40,57 +40,76 @@ def search(budget: Budget, sizes: Sizes, lent: Points, task: Task, member: Membe
     width = task.widths[0]
     is_borrowing = member.due == Due.BORROW.value
     ledger, seed = member.ledger.next_seed()
-    owed = budget.after(ledger.spent).allowance(before.wanted - before.screened, SEARCH_SHARE / 2)
-    surveys = jnp.where(is_borrowing, 1, jnp.clip(owed // SURVEY, 1, MOST_SURVEYS)).astype(np.int32)
-
-    def screen(number: Count, best: tuple[Points, Vector]) -> tuple[Points, Vector]:
-        """Half of the starts are draws as they come, which keep the count of visits fair for the stopping rule."""
-        first = before.screened + number * SURVEY
-        points = jnp.where(is_borrowing, lent, _survey(task, first, seed))
-        heights = target.values(points)
-        surprise = heights - jnp.where(before.modes.count > 0, before.modes.log_density(points), 0)
-        is_fair = (np.arange(SURVEY) < LANES // 2) & (number == 0) & ~is_borrowing
-        merits = jnp.where(heights > -np.inf, jnp.where(is_fair, np.inf, surprise), -np.inf)
-        pooled = jnp.concatenate([best[0], points]), jnp.concatenate([best[1], merits])
-        return take_rows(pooled, largest(pooled[1], LANES))
-
-    none = jnp.zeros((LANES, len(width)), width.dtype), jnp.full(LANES, -np.inf, width.dtype)
-    points, merits = jax.lax.fori_loop(np.int32(0), surveys, screen, none)
+    owed = _to_screen(before.apart, len(width)) - before.screened
+    affordable = budget.after(ledger.spent).allowance(owed, SEARCH_SHARE / 2)
+    surveys = jnp.where(is_borrowing, 1, jnp.clip(affordable // SURVEY, 1, MOST_SURVEYS)).astype(np.int32)
+    starts, merits = _starts(task, before, seed, surveys, lent, is_borrowing)
     ledger = ledger.charged(surveys * SURVEY)
-    allowance = budget.after(ledger.spent).evaluations(SEARCH_SHARE)
-    climbs = climb(target, points, width, merits > -np.inf, _TOLERANCE, allowance, memory=MEMORY)
-    ledger = ledger.charged(climbs.evaluations)
 
-    floor = jnp.maximum(climbs.heights.max(), before.modes.heights[0]) - DEPTH - task.problem.dim
+    allowance = budget.after(ledger.spent).evaluations(SEARCH_SHARE)
+    climbs = climb(target, starts, width, merits > -np.inf, _TOLERANCE, allowance, memory=MEMORY)
+    floor = jnp.maximum(climbs.heights.max(), before.modes.heights[0]) - DEPTH - len(width)
     is_low = (climbs.heights > -np.inf) & (climbs.heights < floor)
     high = climbs._replace(heights=jnp.where(is_low, -np.inf, climbs.heights))
     is_kept = np.arange(sizes.modes) < 3 * sizes.modes // 4  # the lightest make room for new ones
     known = before.modes._replace(heights=jnp.where(is_kept, before.modes.heights, -np.inf))
     modes, evaluations = add_modes(target, known, high, width, sizes.modes, allowance.after(climbs.evaluations))
-    ledger = ledger.charged(evaluations)
+    ledger = ledger.charged(climbs.evaluations + evaluations)
 
     shares = jnp.where(modes.held, normalised(modes.log_masses), 0)
     apart = jnp.where(_stand_apart(modes), shares, 0)
     is_fruitful = ((apart > MINOR) & (np.arange(sizes.modes) >= known.count)).any()
-    starts = before.starts + LANES
-    fruitless = jnp.where(is_fruitful, 0, before.fruitless + LANES)
-    # Of modes like one that v climbs have reached, about e^−v are still unseen.
-    unfound = jnp.sum(apart * jnp.exp(-modes.visits.astype(shares.dtype)))
-    is_rugged = before.is_rugged | (modes.count > 1) | (is_low.sum() > LANES // 8)
-    wants_more = (starts < FEWEST_STARTS) | (is_rugged & ((fruitless < PATIENCE) | (unfound > TOLERATED_UNFOUND)))
-    screened = before.screened + surveys * SURVEY
-    several = jnp.sum(apart > MINOR, dtype=np.int32)
-    wanted = jnp.where(several > 1, jnp.minimum(several, SEVERAL) * PATIENCE * screened_each(len(width), True), 0)
-    wants_more |= screened < wanted
-    can_go_on = (starts < MOST_STARTS) & budget.after(ledger.spent).allows(2 * SURVEY, SEARCH_SHARE)
-    is_in_doubt = (starts < FEWEST_STARTS) | (unfound > 10 * TOLERATED_UNFOUND)
-    is_cut_short = jnp.where(is_borrowing, before.is_cut_short, ~can_go_on & is_in_doubt)
-    due = jnp.where(is_borrowing, Due.FIT.value, jnp.where(wants_more & can_go_on, Due.SEARCH.value, Due.BORROW.value))
-
     order = largest(shares - ~modes.held, sizes.modes)
-    modes = modes.at(order)
-    after = Search(modes, screened, wanted, starts, fruitless, unfound, is_rugged, is_cut_short)
-    return (member.changing(due, ledger, after, components=_at_modes(modes, shares[order], sizes)),)
+    after = before._replace(
+        modes=modes.at(order),
+        screened=before.screened + surveys * SURVEY,
+        apart=jnp.sum(apart > MINOR, dtype=np.int32),
+        starts=before.starts + LANES,
+        fruitless=jnp.where(is_fruitful, 0, before.fruitless + LANES),
+        # Of modes like one that v climbs have reached, about e^−v are still unseen.
+        unfound=jnp.sum(apart * jnp.exp(-modes.visits.astype(shares.dtype))),
+        is_rugged=before.is_rugged | (modes.count > 1) | (is_low.sum() > LANES // 8),
+    )
+
+    can_go_on = (after.starts < MOST_STARTS) & budget.after(ledger.spent).allows(2 * SURVEY, SEARCH_SHARE)
+    is_in_doubt = (after.starts < FEWEST_STARTS) | (after.unfound > 10 * TOLERATED_UNFOUND)
+    after = after._replace(is_cut_short=jnp.where(is_borrowing, before.is_cut_short, ~can_go_on & is_in_doubt))
+    due = jnp.where(_wants_more(after, len(width)) & can_go_on, Due.SEARCH.value, Due.BORROW.value)
+    due = jnp.where(is_borrowing, Due.FIT.value, due)
+    return (member.changing(due, ledger, after, components=_at_modes(after.modes, shares[order], sizes)),)
+
+
+def _starts(
+    task: Task, search: Search, seed: Seed, surveys: Count, lent: Points, is_borrowing: Flag
+) -> tuple[Points, Vector]:
+    """With their merits, which are −inf outside the support.
+
+    Half are the draws that the known modes explain least. The others are draws as they come, which keep the count of
+    visits fair for the stopping rule.
+    """
+    problem, modes = task.problem, search.modes
+
+    def screen(number: Count, best: tuple[Points, Vector]) -> tuple[Points, Vector]:
+        points = jnp.where(is_borrowing, lent, _survey(task, search.screened + number * SURVEY, seed))
+        heights = problem.target.values(points)
+        surprise = heights - jnp.where(modes.count > 0, modes.log_density(points), 0)
+        is_fair = (np.arange(SURVEY) < LANES // 2) & (number == 0) & ~is_borrowing
+        merits = jnp.where(heights > -np.inf, jnp.where(is_fair, np.inf, surprise), -np.inf)
+        pooled = jnp.concatenate([best[0], points]), jnp.concatenate([best[1], merits])
+        return take_rows(pooled, largest(pooled[1], LANES))
+
+    none = jnp.zeros((LANES, problem.dim), problem.dtype), jnp.full(LANES, -np.inf, problem.dtype)
+    return jax.lax.fori_loop(np.int32(0), surveys, screen, none)
+
+
+def _wants_more(search: Search, p: int) -> Flag:
+    is_open = search.is_rugged & ((search.fruitless < PATIENCE) | (search.unfound > TOLERATED_UNFOUND))
+    return (search.starts < FEWEST_STARTS) | is_open | (search.screened < _to_screen(search.apart, p))
+
+
+def _to_screen(modes: Count, p: int) -> Count:
+    """Points, in all. One evaluation can show an unknown basin, at a small part of the cost of a climb."""
+    return jnp.where(modes > 1, jnp.minimum(modes, SEVERAL) * PATIENCE * screened_each(p, has_several_modes=True), 0)
 
 
 def _stand_apart(modes: Modes) -> Bool[AnyArray, "modes"]:

@@ -22,7 +22,6 @@ LANES = 32  # climbs in a round of the search
 SURVEY = 512  # points that they are chosen from
 LEADS = 8  # points that a warm start, or final draws that were at fault, hand to the next stage
 TILE = 512  # draws that are weighed at once
-MOST_ROUNDS = 16  # of fitting. The host has other means, and more rounds seldom help
 _COMPONENTS = (4, 24)
 _COMPONENT_NUMBERS = 2**11  # in their factors: an empty place costs as much as a full one
 _ROWS = 2  # for each unit of target_ess
@@ -86,7 +85,7 @@ class Components(NamedTuple):
 class Search(NamedTuple):
     modes: Modes  # the heaviest first
     screened: Count  # points that were looked at
-    wanted: Count  # and that are to be, in all
+    apart: Count  # modes that matter, and that components at the others would miss
     starts: Count
     fruitless: Count  # starts since the last mode that matters
     unfound: Scalar  # an estimate of the share of the mass in modes that no climb has reached
@@ -101,6 +100,7 @@ class Fit(NamedTuple):
     leads: tuple[Points, Vector]  # the heaviest of final draws that were at fault, with their log densities
     rounds: Count
     repairs: Count  # times that final draws were at fault
+    is_given_up: Flag  # the rounds ran out before it was good enough
     latest: Score
     boldest: Score  # the round that is surest of a large evidence
 
@@ -129,5 +129,5 @@ class Member(NamedTuple):
             np.int32(Due.SEARCH),
             Ledger(seed, zero, zero, Faults.none(p, dtype), None),
             Search(modes, zero, zero, zero, zero, np.zeros((), dtype), np.False_, np.False_),
-            Fit(components, components.alpha > 0, np.zeros((), dtype), leads, zero, zero, score, score),
+            Fit(components, components.alpha > 0, np.zeros((), dtype), leads, zero, zero, np.False_, score, score),
         )

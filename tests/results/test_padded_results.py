@@ -191,7 +191,7 @@ def test_indexing(stack):
     with pytest.raises(TypeError, match="got a single one"):
         stack[0][0]
     with pytest.raises(ValueError, match=r"Pick one with results\[i\]"):
-        stack.summary()
+        stack.to_getdist()
 
 
 def test_labels_are_compared_by_their_names_and_not_their_data():
