@@ -24,6 +24,7 @@ TAKEN_OUT = {
     "DEPTH": (search, math.inf),
     "PATIENCE": (search, 0),
     "TOLERATED_UNFOUND": (search, math.inf),
+    "REACH": (search, 0),
     "MOST_SURVEYS": (search, 1),
     "PASSES": (fit, 1),
     "TEMPERED_ESS": (fit, 0),

@@ -81,6 +81,11 @@ def cond(condition: Bool[AnyArray, ""], then: Callable[[], T], otherwise: Callab
     return then() if condition else otherwise()
 
 
+def chosen(condition: Flag, then: T, otherwise: T) -> T:
+    """`where`, for pytrees."""
+    return jax.tree.map(lambda a, b: namespace(condition, a, b).where(condition, a, b), then, otherwise)
+
+
 def unfused(array: AnyArray) -> AnyArray:
     """The same values, computed once. On a CPU, XLA would repeat a long formula in every kernel that uses it.
 

@@ -31,20 +31,23 @@ def unseen_from(draws: Scalar) -> Scalar:
 
 
 def with_births(budget: Budget, task: Task, member: Member, latest: Round, final_draws: Scalar) -> tuple[Ledger, Fit]:
-    """The chains seek high weights, from the modes and draws that the mixture covers worst."""
+    """The chains seek high weights, from the modes, climbs and draws that the mixture covers worst."""
     components, modes = member.fit.components, member.search.modes
     size, p = components.mu.shape
     log_evidence = latest.score.log_evidence
     proposal = MixtureProposal.defending(components.mixture)
-    coverage = Coverage(proposal.prepared(), log_evidence, None, None, None)
+    prepared = proposal.prepared()
+    coverage = Coverage(prepared, log_evidence, None, None, None)
 
     # All in one call, since each would be compiled apart.
     heaviest = largest(latest.log_weights, CHAINS)
     at_centres = components.mu, np.full(size, -np.inf, components.mu.dtype)
     at_modes = modes.points, jnp.where(modes.log_masses > log_evidence + NEGLIGIBLE, modes.heights, -np.inf)
     at_draws = latest.u[heaviest], latest.log_target[heaviest]
-    points, heights = map(jnp.concatenate, zip(at_centres, at_modes, member.fit.leads, at_draws, strict=True))
-    log_q, responsibilities = coverage.proposal.assess(points)
+    points, heights = map(
+        jnp.concatenate, zip(at_centres, at_modes, member.search.trail, member.fit.leads, at_draws, strict=True)
+    )
+    log_q, responsibilities = prepared.assess(points)
     shortfall = jnp.where(heights > -np.inf, heights - log_q - log_evidence, -np.inf)
     starts = largest(shortfall, CHAINS)
 

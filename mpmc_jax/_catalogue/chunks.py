@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Int, PyTree
 
 from .._base.arrays import AnyArray
+from .._base.capacity import take_rows
 from .._base.modules import replace
 from .._base.noise import Seed, threefry
 from .._base.packed import Packed
@@ -76,11 +77,12 @@ class OnHost:
             problem = posed.problem()
             row = failed_like(settings.host.cheapest().fit(seed, problem, None))
         else:
-            doubts = None
+            doubts = Doubts()
             row = settings.host.fit(seed, problem, posed.initial)
         result = jax.device_get(problem.origin.reported(row))
         rows = _stacked([result if settings.keep is None else settings.keep(result)])
-        doubts = doubts or Doubts.of(members, result.status[None], lambda _: result.message)
+        if not doubts.causes:
+            doubts = Doubts.of(members, result.status[None], lambda _: result.message)
         return Chunk(members, rows, doubts, (member, row) if result.reliable else None)
 
 
@@ -139,7 +141,7 @@ class InBatches(contextlib.AbstractContextManager):
         results = packed.unpacked()
         errors = Doubts()
         for place in np.flatnonzero(results.status != Status.OK):
-            errors += self._redo(int(members[place]), jax.tree.map(lambda leaf: leaf[place], ended), results, place)  # noqa: B023
+            errors += self._redo(int(members[place]), take_rows(ended, place), results, place)
 
         status, rows = results.status, results
         if self._report is not None:

@@ -114,7 +114,7 @@ def _from_list(items: list, name: str) -> PyTree:
     if not items:
         return _Column(np.zeros(0))
     trees = [jax.tree.map(functools.partial(_as_arrays, name=name), item, is_leaf=is_array_like) for item in items]
-    structure = jax.tree.structure(trees[0])
+    structure: Any = jax.tree.structure(trees[0])
     for member, tree in enumerate(trees):
         if jax.tree.structure(tree) != structure:
             raise ValueError(

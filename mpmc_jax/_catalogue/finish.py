@@ -68,7 +68,7 @@ def finish(budget: Budget, sizes: Sizes, _: None, task: Task, member: Member, dr
         is_curable
         & (fit.repairs < MOST_REPAIRS)
         & can_fit(budget.after(ledger.spent), sizes, member.search, fit.rounds),
-        Due.FIT.value,
+        Due.SCOUT.value,
         Due.DONE.value,
     )
 
@@ -82,7 +82,7 @@ def finish(budget: Budget, sizes: Sizes, _: None, task: Task, member: Member, dr
         history=jax.tree.map(lambda leaf: leaf[None], last_round),
         num_steps=fit.rounds,
         num_evaluations=ledger.spent,
-        num_dropped=np.int32(0),
+        num_dropped=jnp.int32(0),
         aux=final.aux,
         _stop=jnp.where(score.ess > 0, stop, StopReason.FAILURE.value).astype(np.int32),
         _faults=replace(ledger.faults, points=faulty_points),

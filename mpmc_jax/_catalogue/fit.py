@@ -1,10 +1,9 @@
 """Refit: the update of M-PMC, and whether the mixture is then good enough."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._base.arrays import Count, Flag, Scalar, repeat
+from .._base.arrays import Count, Flag, Scalar, chosen, repeat
 from .._mixtures.defensive import DefensiveMixture
 from .._mixtures.em import UpdateRule, Weighted, refit as em
 from .._proposals.mixture import MixtureProposal
@@ -17,7 +16,7 @@ from .._weights.estimates import tempering_exponent
 from .._weights.verdict import EARLIER_LIMIT
 from .births import STEPS, with_births
 from .draws import FINAL_FOLDS, Drawn
-from .state import Components, Due, Member, Search, Sizes, Task
+from .state import SURVEY, Components, Due, Member, Search, Sizes, Task
 
 PASSES = 2  # of EM over one round
 TEMPERED_ESS = 0.1  # of the rows. Poorer weights are flattened until they have it
@@ -42,12 +41,12 @@ def refit(budget: Budget, sizes: Sizes, _: None, task: Task, member: Member, dra
     efficiency = jnp.minimum(efficiency, sizes.round / fit.least_draws)
     is_good = (efficiency > GOOD_EFFICIENCY / (1 + before.rounds / 2)) & (score.ess > LEAST_ESS)
     is_bolder = _least_evidence(score) > _least_evidence(before.boldest)
-    boldest = jax.tree.map(lambda new, old: jnp.where(is_bolder, new, old), score, before.boldest)
+    boldest = chosen(is_bolder, score, before.boldest)
     rounds = before.rounds + 1
     goes_on = ~is_good & (score.ess > 0) & can_fit(budget.after(ledger.spent), sizes, member.search, rounds)
     is_given_up = ~is_good & (rounds >= most_rounds(member.search))
-    due = jnp.where(goes_on, Due.FIT.value, Due.FINISH.value)
-    fit = fit._replace(leads=None, repairs=None, rounds=rounds, latest=score, boldest=boldest, is_given_up=is_given_up)
+    due = jnp.where(goes_on, Due.SCOUT.value, Due.FINISH.value)
+    fit = fit._replace(rounds=rounds, is_given_up=is_given_up, latest=score, boldest=boldest)
     return (member.changing(due, ledger, **fit._asdict()),)
 
 
@@ -57,7 +56,7 @@ def most_rounds(search: Search) -> Count:
 
 def can_fit(budget: Budget, sizes: Sizes, search: Search, rounds: Count) -> Flag:
     """Whether there is room for another round, and for the final draws after it."""
-    return (rounds < most_rounds(search)) & budget.allows(sizes.round + STEPS * CHAINS + sizes.rows, FIT_SHARE)
+    return (rounds < most_rounds(search)) & budget.allows(SURVEY + sizes.round + STEPS * CHAINS + sizes.rows, FIT_SHARE)
 
 
 def _least_evidence(score: Score) -> Scalar:

@@ -70,7 +70,7 @@ def _as_row(result: Result, problem: Problem, sizes: Sizes, seed: Seed) -> Resul
 
     mixture = resized(result.mixture)
     last = take_rows(result.history, -1)
-    (source,) = result._sources
+    source: Any = result._sources[0]
     stand_in = Source.of(MixtureProposal.defending(mixture), source.space, source.seeds[-1], problem.quasi)
     row = replace(
         result,

@@ -65,7 +65,7 @@ class Stages:
 
         while True:
             now = members.unpacked()
-            due = np.where(now.due == Due.BORROW, Due.SEARCH, now.due)  # they share a program
+            due = np.where(now.due < Due.FIT, Due.SEARCH, now.due)  # they share a program
             lent = lessons(now.search.modes) if Due.SEARCH in due else None
             jobs = [
                 (stage, batch, lent)

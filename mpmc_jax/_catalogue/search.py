@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool
 
-from .._base.arrays import AnyArray, Count, Flag, Points, Vector, largest
+from .._base.arrays import AnyArray, Count, Flag, Points, Vector, chosen, largest
 from .._base.capacity import take_rows
 from .._base.noise import Noise, Seed
 from .._mixtures.reshape import light_nu
@@ -16,7 +16,7 @@ from .._sample.decisions import screened as screened_each
 from .._targets.climb import climb
 from .._targets.modes import Modes, add_modes
 from .._weights.estimates import normalised
-from .state import LANES, SURVEY, Components, Due, Member, Search, Sizes, Task
+from .state import LANES, SURVEY, TRAIL, Components, Due, Member, Search, Sizes, Task
 
 ZOOMS = (1.0, 0.4, 2.0, 0.7)  # of the region's width, which is only a guess
 DEPTH = 15.0  # nats below the highest top, and one more for each dimension. A lower top is not worth its Hessian
@@ -30,24 +30,32 @@ MINOR = 1e-3  # of the mass: a lighter mode neither prolongs a search, nor is le
 LEAST_ALPHA = 1e-5  # relative to the heaviest mode's
 SEARCH_SHARE = 0.4  # of the budget
 APART = math.log(30)  # the log weight at a mode, without its own component, from which it counts as one
+REACH = 3.0  # sds of the mixture: the width of a scouting round's region
 MEMORY = 5  # steps of L-BFGS, each of which is compiled on its own
 _TOLERANCE = 1e-2  # nats still to gain, which are left to Newton's method
 
 
 def search(budget: Budget, sizes: Sizes, lent: Points, task: Task, member: Member) -> tuple[Member]:
-    """As `find`, at a fixed size. The last round starts from the points that are `lent`, so they only add modes."""
+    """As `find`, at a fixed size.
+
+    The last round starts from any warm start and from the points that other data sets have `lent`. So those can add
+    modes, but cannot shorten the search. A scouting round starts from around the mixture, for the sake of its trail.
+    """
     target, before = task.problem.target, member.search
     width = task.widths[0]
     is_borrowing = member.due == Due.BORROW.value
+    is_searching = member.due == Due.SEARCH.value
+    is_scouting = member.due == Due.SCOUT.value
+    task = _around(member.fit.components, task, is_scouting)
     ledger, seed = member.ledger.next_seed()
     owed = _to_screen(before.apart, len(width)) - before.screened
     affordable = budget.after(ledger.spent).allowance(owed, SEARCH_SHARE / 2)
-    surveys = jnp.where(is_borrowing, 1, jnp.clip(affordable // SURVEY, 1, MOST_SURVEYS)).astype(np.int32)
+    surveys = jnp.where(is_searching, jnp.clip(affordable // SURVEY, 1, MOST_SURVEYS), 1).astype(np.int32)
     starts, merits = _starts(task, before, seed, surveys, lent, is_borrowing)
     ledger = ledger.charged(surveys * SURVEY)
 
     allowance = budget.after(ledger.spent).evaluations(SEARCH_SHARE)
-    climbs = climb(target, starts, width, merits > -np.inf, _TOLERANCE, allowance, memory=MEMORY)
+    climbs = climb(target, starts, width, merits > -np.inf, _TOLERANCE, allowance, TRAIL, MEMORY)
     floor = jnp.maximum(climbs.heights.max(), before.modes.heights[0]) - DEPTH - len(width)
     is_low = (climbs.heights > -np.inf) & (climbs.heights < floor)
     high = climbs._replace(heights=jnp.where(is_low, -np.inf, climbs.heights))
@@ -60,10 +68,12 @@ def search(budget: Budget, sizes: Sizes, lent: Points, task: Task, member: Membe
     apart = jnp.where(_stand_apart(modes), shares, 0)
     is_fruitful = ((apart > MINOR) & (np.arange(sizes.modes) >= known.count)).any()
     order = largest(shares - ~modes.held, sizes.modes)
+    trail = climbs.trail
     after = before._replace(
         modes=modes.at(order),
+        trail=chosen(is_borrowing, before.trail, (trail.points.reshape(-1, len(width)), trail.heights.ravel())),
         screened=before.screened + surveys * SURVEY,
-        apart=jnp.sum(apart > MINOR, dtype=np.int32),
+        apart=jnp.where(is_scouting, before.apart, jnp.sum(apart > MINOR, dtype=np.int32)),
         starts=before.starts + LANES,
         fruitless=jnp.where(is_fruitful, 0, before.fruitless + LANES),
         # Of modes like one that v climbs have reached, about e^−v are still unseen.
@@ -72,11 +82,21 @@ def search(budget: Budget, sizes: Sizes, lent: Points, task: Task, member: Membe
     )
 
     can_go_on = (after.starts < MOST_STARTS) & budget.after(ledger.spent).allows(2 * SURVEY, SEARCH_SHARE)
-    is_in_doubt = (after.starts < FEWEST_STARTS) | (after.unfound > 10 * TOLERATED_UNFOUND)
-    after = after._replace(is_cut_short=jnp.where(is_borrowing, before.is_cut_short, ~can_go_on & is_in_doubt))
+    is_in_doubt = (after.starts < FEWEST_STARTS) | ((after.apart > 1) & (after.unfound > 10 * TOLERATED_UNFOUND))
+    after = after._replace(is_cut_short=jnp.where(is_searching, ~can_go_on & is_in_doubt, before.is_cut_short))
     due = jnp.where(_wants_more(after, len(width)) & can_go_on, Due.SEARCH.value, Due.BORROW.value)
-    due = jnp.where(is_borrowing, Due.FIT.value, due)
-    return (member.changing(due, ledger, after, components=_at_modes(after.modes, shares[order], sizes)),)
+    due = jnp.where(is_searching, due, Due.FIT.value)
+    at_modes = _at_modes(after.modes, shares[order], sizes)
+    return (member.changing(due, ledger, after, components=chosen(is_scouting, member.fit.components, at_modes)),)
+
+
+def _around(components: Components, task: Task, is_scouting: Flag) -> Task:
+    """With a region that reaches well beyond the mixture, if it is scouting."""
+    alpha = components.alpha[:, None]
+    mean = jnp.sum(alpha * components.mu, 0, keepdims=True)
+    variance = jnp.sum(alpha * ((components.mu - mean) ** 2 + jnp.sum(components.chol**2, 2)), 0, keepdims=True)
+    centres, widths = chosen(is_scouting, (mean, REACH * jnp.sqrt(variance)), (task.centres, task.widths))
+    return task._replace(centres=centres, widths=widths)
 
 
 def _starts(
@@ -88,12 +108,14 @@ def _starts(
     visits fair for the stopping rule.
     """
     problem, modes = task.problem, search.modes
+    borrowed = jnp.concatenate([task.leads, lent])[:SURVEY]
+    as_they_come = jnp.where(is_borrowing, len(task.leads), LANES // 2)
 
     def screen(number: Count, best: tuple[Points, Vector]) -> tuple[Points, Vector]:
-        points = jnp.where(is_borrowing, lent, _survey(task, search.screened + number * SURVEY, seed))
+        points = jnp.where(is_borrowing, borrowed, _survey(task, search.screened + number * SURVEY, seed))
         heights = problem.target.values(points)
         surprise = heights - jnp.where(modes.count > 0, modes.log_density(points), 0)
-        is_fair = (np.arange(SURVEY) < LANES // 2) & (number == 0) & ~is_borrowing
+        is_fair = (np.arange(SURVEY) < as_they_come) & (number == 0)
         merits = jnp.where(heights > -np.inf, jnp.where(is_fair, np.inf, surprise), -np.inf)
         pooled = jnp.concatenate([best[0], points]), jnp.concatenate([best[1], merits])
         return take_rows(pooled, largest(pooled[1], LANES))
@@ -137,7 +159,7 @@ def _survey(task: Task, first: Count, seed: Seed) -> Points:
     part = place[:, None] % 2 == 0
     centres = jnp.where(part, task.centres[:1], task.centres[-1:])
     widths = jnp.where(part, task.widths[:1], task.widths[-1:])
-    zooms = np.array(ZOOMS, problem.dtype)[place // 2 % len(ZOOMS), None]
+    zooms: AnyArray = np.array(ZOOMS, problem.dtype)[place // 2 % len(ZOOMS), None]
     bounds = problem.space.bounds
     if bounds is not None:  # a standard normal fills an interval evenly
         zooms = jnp.where(bounds.kinds()[0][None] & (widths >= 1), 1, zooms)
@@ -147,8 +169,7 @@ def _survey(task: Task, first: Count, seed: Seed) -> Points:
     if task.prior is not None:
         turns = (first + place) // 2 % len(task.prior)
         points = jnp.where(part, points, take_rows(task.prior, turns))
-    leads = jnp.pad(task.leads, [(0, SURVEY - len(task.leads)), (0, 0)])
-    return jnp.where((first == 0) & (place < len(task.leads))[:, None], leads, points)
+    return jnp.where((first + place == 0)[:, None], task.centres[:1], points)
 
 
 def _at_modes(modes: Modes, shares: Vector, sizes: Sizes) -> Components:

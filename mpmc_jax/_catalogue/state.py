@@ -21,6 +21,7 @@ from .._targets.modes import Modes
 LANES = 32  # climbs in a round of the search
 SURVEY = 512  # points that they are chosen from
 LEADS = 8  # points that a warm start, or final draws that were at fault, hand to the next stage
+TRAIL = 10  # points of each climb. It follows a thin ridge much further than a random walk can
 TILE = 512  # draws that are weighed at once
 _COMPONENTS = (4, 24)
 _COMPONENT_NUMBERS = 2**11  # in their factors: an empty place costs as much as a full one
@@ -28,13 +29,14 @@ _ROWS = 2  # for each unit of target_ess
 
 
 class Due(enum.IntEnum):
-    """The stages, in their order. A member can go back from FINISH to FIT."""
+    """The stages. The first three are rounds of climbs. A member that needs another round of fitting scouts first."""
 
     SEARCH = 0
     BORROW = 1
-    FIT = 2
-    FINISH = 3
-    DONE = 4
+    SCOUT = 2
+    FIT = 3
+    FINISH = 4
+    DONE = 5
 
 
 class Sizes(NamedTuple):
@@ -73,7 +75,7 @@ class Components(NamedTuple):
     chol: Float[AnyArray, "D p p"]
 
     @classmethod
-    def of(cls, mixture: StudentTMixture) -> Self:
+    def of(cls, mixture: Any) -> Self:
         return cls(mixture.alpha, mixture.mu, mixture.chol)
 
     @property
@@ -84,6 +86,7 @@ class Components(NamedTuple):
 
 class Search(NamedTuple):
     modes: Modes  # the heaviest first
+    trail: tuple[Points, Vector]  # the last points that some climbs passed, with their log densities
     screened: Count  # points that were looked at
     apart: Count  # modes that matter, and that components at the others would miss
     starts: Count
@@ -115,7 +118,7 @@ class Member(NamedTuple):
 
     def changing(self, due: Count, ledger: Ledger, search: Any = None, **fit: Any) -> Self:
         """What a stage returns, with None for the rest. To hand that back would cost a kernel for each array."""
-        return type(self)(due.astype(np.int32), ledger, search, Fit(**dict.fromkeys(Fit._fields) | fit))
+        return type(self)(due.astype(np.int32), ledger, search, Fit._make(map(fit.get, Fit._fields)))
 
     @classmethod
     def first(cls, seed: Seed, p: int, dtype: Any, sizes: Sizes) -> Self:
@@ -124,10 +127,11 @@ class Member(NamedTuple):
         none = modes.at(slice(sizes.components))
         components = Components(np.zeros(sizes.components, dtype), none.points, none.factors)
         leads = np.zeros((LEADS, p), dtype), np.full(LEADS, -np.inf, dtype)
+        trail = np.zeros((LANES * TRAIL, p), dtype), np.full(LANES * TRAIL, -np.inf, dtype)
         score = Score(zero, *np.array(Score.none()[1:], dtype))
         return cls(
             np.int32(Due.SEARCH),
             Ledger(seed, zero, zero, Faults.none(p, dtype), None),
-            Search(modes, zero, zero, zero, zero, np.zeros((), dtype), np.False_, np.False_),
+            Search(modes, trail, zero, zero, zero, zero, np.zeros((), dtype), np.False_, np.False_),
             Fit(components, components.alpha > 0, np.zeros((), dtype), leads, zero, zero, np.False_, score, score),
         )

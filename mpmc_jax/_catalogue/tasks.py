@@ -9,6 +9,7 @@ from jax.interpreters.partial_eval import dce_jaxpr
 
 from .._base.arrays import Points, diagonal, largest, namespace, rounded
 from .._base.compiled import compiled
+from .._base.inputs import is_traced
 from .._base.modules import replace
 from .._base.program import Program
 from .._proposals.base import Tractable
@@ -42,7 +43,7 @@ def posed_for(catalogue: Catalogue, entry: Entry) -> Posed:
 
 def part(program: Program, wanted: tuple[bool, ...], entry: Entry) -> Task:
     task = program(entry)
-    return eqx.filter(task, jax.tree.structure(task).unflatten(wanted))
+    return eqx.filter(task, jax.tree.unflatten(jax.tree.structure(task), wanted))
 
 
 _compiled_part = compiled(part)
@@ -52,10 +53,13 @@ def _task(posed: Posed, group: Group, entry: Entry) -> Task:
     if group.padding is not None:
         posed = posed._replace(logdensity_fn=group.padding, args=(entry.datum, entry.extras))
     problem, warm = read_initial(posed.problem(), posed.initial)
-    area = problem.region.mixture()
+    region = problem.region
+    if is_traced(region):
+        region = rounded(region, problem.dtype)
+    area = region.mixture()
     starts = [area.mu[:1], *_leads(warm)]
     leads = namespace(*starts).concatenate(starts)
-    guides: Any = problem.region, area.mu, diagonal(area.chol), prior_points(problem), leads
+    guides: Any = region, area.mu, diagonal(area.chol), prior_points(problem), leads
     region, *points = jax.tree.map(jnp.asarray, rounded(guides, problem.dtype))
     forward = Program(problem.space.forward, jax.ShapeDtypeStruct((problem.dim,), problem.dtype))
     return Task(replace(problem, region=region, prior=None, origin=None), forward, *points)

@@ -118,6 +118,16 @@ def test_the_host_takes_over_a_thin_ridge(data, redone):
     np.testing.assert_allclose(result.log_density, jax.vmap(shapes, (0, None))(result.samples, rows(hard, 2)))
 
 
+def test_no_batch_trusts_the_middle_of_a_thin_ridge_for_the_whole(data, monkeypatch):
+    monkeypatch.setattr(chunks.Host, "can_afford", lambda *_: False)
+    ridges = rows(data, slice(32))
+    ridges["bend"][:], ridges["thickness"][:], ridges["share"][:] = 2.0, 0.01, 0
+    with pytest.warns(mpmc.UnreliableResultWarning):
+        results = fit_shapes(ridges)
+    is_right = np.abs(results.log_evidence - ridges["log_z"]) < LIMIT * results.log_evidence_se
+    assert np.all(is_right | ~results.reliable) and not is_right.all()
+
+
 def test_a_mode_that_others_show_is_found_where_no_search_looks(data, monkeypatch):
     """Some have only the distant mode, and so climb to it. One that is unlike them all keeps its own."""
     distant = rows(data, slice(16))

@@ -154,7 +154,7 @@ def test_a_function_that_cannot_be_padded_is_still_fitted():
     data = [np.arange(3.0), np.arange(6.0)]
     with pytest.warns(UserWarning, match="cannot be padded"):
         results = mpmc.sample_many(0, by_spectrum, 0.0, data, **OPTIONS)
-    assert_right(results, math.log(2 * math.pi) / 2, [1, 2.5])
+    assert_right(results, math.log(2 * math.pi) / 2, np.array([1, 2.5]))
 
 
 def test_a_circle_gets_circular_figures_in_a_stack():

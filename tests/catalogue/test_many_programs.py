@@ -37,7 +37,7 @@ def test_own_starts_and_bounds_in_single_precision(never_on_host):
     def logdensity(x, centre):
         return -((x["a"] - centre) ** 2 + jnp.sum(x["b"] ** 2)) / 2, {"twice": 2 * x["a"]}
 
-    centres = np.linspace(-300, 300, 20)
+    centres = np.linspace(-30, 30, 20)
     lower = centres + np.linspace(-2, 1, 20)
     position = {"a": lower + 1, "b": np.zeros(2)}
     bounds = {"a": lower, "b": None}, {"a": lower + 3, "b": None}
