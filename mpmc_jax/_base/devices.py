@@ -36,7 +36,6 @@ _WITHOUT_YNNPACK = {"xla_cpu_experimental_ynn_fusion_type": ""}
 _SMALL_KERNELS = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
     "xla_backend_optimization_level": 1,
-    "xla_cpu_prefer_vector_width": 512,
 }
 CALLBACK_ERRORS: dict[int, list[BaseException]] = {}  # for each thread that is waiting for a program
 

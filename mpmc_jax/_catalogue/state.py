@@ -23,7 +23,7 @@ SURVEY = 512  # points that they are chosen from
 LEADS = 8  # points that a warm start, or final draws that were at fault, hand to the next stage
 TRAIL = 10  # points of each climb. It follows a thin ridge much further than a random walk can
 TILE = 512  # draws that are weighed at once
-_COMPONENTS = (4, 24)
+_COMPONENTS = (4, 20)
 _COMPONENT_NUMBERS = 2**11  # in their factors: an empty place costs as much as a full one
 _ROWS = 2  # for each unit of target_ess
 
