@@ -41,7 +41,11 @@ PAGES = [
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "page", [pytest.param(page, id=page.name, marks=[pytest.mark.lengthy] * (page.stem == "paper")) for page in PAGES]
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.lengthy] * (page.stem in ("paper", "traced")))
+        for page in PAGES
+    ],
 )
 def test_examples_run(page, tmp_path, monkeypatch):
     text = page.read_text("utf-8")

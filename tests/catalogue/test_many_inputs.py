@@ -1,6 +1,8 @@
 """What needs no batch: reading the inputs, folding, and the data sets that the host fits one by one."""
 
 import math
+import shutil
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -137,6 +139,24 @@ def test_a_black_box_is_fitted_on_the_host_and_a_bad_start_stops_no_other(tmp_pa
         assert results.status[0] == mpmc.Status.ZERO_DENSITY
         assert_right(results[1:], *line_answers(data[1:]))
     assert len(calls) <= 2  # to see that the function is the same
+
+
+def bell(x, centre):
+    return -((x - centre) ** 2) / 2
+
+
+def fit_bells(checkpoint):
+    box = mpmc.blackbox(bell, vectorized=True)
+    return mpmc.sample_many(7, box, 0.0, np.array([1.0, -2.0]), target_ess=200, checkpoint=checkpoint, progress=False)
+
+
+def test_a_stored_checkpoint_of_format_version_3_resumes(tmp_path):
+    """It holds the first of the two data sets."""
+    folder = shutil.copytree(Path(__file__).parents[1] / "data" / "catalogue_v3", tmp_path / "job")
+    stored = mpmc.load(folder / "chunk-000000000.npz")
+    results = fit_bells(folder)
+    jax.tree.map(np.testing.assert_array_equal, results[:1], stored)
+    assert_right(results, math.log(2 * math.pi) / 2, np.array([1.0, -2.0]))
 
 
 def test_a_budget_too_small_for_batches_is_kept():

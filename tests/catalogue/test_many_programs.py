@@ -1,6 +1,7 @@
 """Each of these compiles the stages anew."""
 
 import math
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +18,8 @@ from catalogue_cases import (
     shape_data,
     shape_means,
 )
-from scipy import stats
+from launching import launch
+from scipy import special, stats
 
 import mpmc_jax as mpmc
 from mpmc_jax._catalogue import batches, chunks
@@ -123,6 +125,41 @@ def test_a_numpy_likelihood_with_a_prior_is_fitted_on_the_host():
     with jax.enable_x64(False), pytest.warns(UserWarning, match="one at a time"):
         results = mpmc.sample_with_prior(0, in_numpy, prior, catalogue=data, **OPTIONS)
     assert_right(results, *line_answers(data), both)
+
+
+@pytest.mark.lengthy
+def test_angles_and_fixed_coordinates_without_gradients(never_on_host):
+    def logdensity(x, centre):
+        return 4 * jnp.cos(x[0] - centre) - (x[2] - x[1]) ** 2 / 2
+
+    centres = np.linspace(0, 2 * np.pi, 9)
+    options = {"bounds": ([0, 3, -np.inf], [2 * np.pi, 3, np.inf]), "periodic": [True, False, False], "gradient": False}
+    results = mpmc.sample_many(0, logdensity, np.full(3, 3.0), centres, **options, **OPTIONS)
+    log_z = 1.5 * math.log(2 * math.pi) + math.log(special.i0(4))
+    means = np.column_stack([np.cos(centres) * special.i1(4) / special.i0(4), np.full(9, 3.0)])
+    assert_right(results, log_z, means, lambda x: jnp.stack([jnp.cos(x[0]), x[2]]))
+
+
+@pytest.mark.lengthy
+def test_a_mesh_deals_the_batches_among_its_devices():
+    script = """
+import jax, numpy as np
+jax.config.update("jax_num_cpu_devices", 2)
+from catalogue_cases import fit_shapes, shape_data
+from mpmc_jax._catalogue.batches import Batched
+used, call = set(), Batched.__call__
+def noted(self, device, *inputs):
+    outputs = call(self, device, *inputs)
+    assert all(leaf.devices() == {device} for leaf in jax.tree.leaves(outputs))
+    used.add(device)
+    return outputs
+Batched.__call__ = noted
+on_mesh = fit_shapes(shape_data(20), mesh=jax.make_mesh((2,), ("sets",)))
+assert len(used) == 2
+np.testing.assert_array_equal(on_mesh.log_weights, fit_shapes(shape_data(20)).log_weights)
+"""
+    done = launch("-c", script, cwd=Path(__file__).parents[1])
+    assert done.returncode == 0, done.stderr
 
 
 def test_the_vmapped_batches_of_an_accelerator_with_warm_starts(monkeypatch, never_on_host):
