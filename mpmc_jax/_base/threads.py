@@ -1,6 +1,7 @@
 """Keep every core busy with one CPU device, by calling a compiled program from several threads."""
 
 import collections
+import contextlib
 import functools
 import weakref
 from collections.abc import Callable, Iterable, Iterator
@@ -8,7 +9,6 @@ from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
-import numpy as np
 from jaxtyping import PyTree
 
 from . import compiled
@@ -48,11 +48,12 @@ class Staged:
         options: dict[str, Any] | None = None,
     ):
         static, arrays = split_inputs(fixed)
-        self._arrays = jax.device_put([*arrays, np.int32(0)], device)  # one array at least, to hold it to the device
+        self._arrays = jax.device_put(arrays, device)
         options = one_core_each() if options is None else options
         trace = functools.partial(compiled.traced, _program, (fn, static), options=tuple(options.items()))
-        traced = at_once(trace, None, self._arrays, varying)
-        lowered = traced.lower()
+        with contextlib.nullcontext() if device is None else jax.default_device(device):
+            traced = at_once(trace, None, self._arrays, varying)
+            lowered = traced.lower()
         self.outputs = lowered.out_info[0]
         self._compiled: Any = lowered.compile() if compiler is None else compiler.submit(lowered.compile)
         if traced.jaxpr not in _WAITS:
@@ -90,4 +91,4 @@ class Threads(ThreadPoolExecutor):
 
 def _program(fixed: tuple[Callable, tuple], arrays: list, varying: tuple) -> tuple:
     fn, static = fixed
-    return split_output(fn(*joined_inputs(static, arrays[:-1]), *varying))
+    return split_output(fn(*joined_inputs(static, arrays), *varying))

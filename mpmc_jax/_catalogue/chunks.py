@@ -1,6 +1,7 @@
 """Fit one chunk of a group, in batches or on the host, and report it as the user asked."""
 
 import contextlib
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -29,7 +30,7 @@ from .tasks import Tasks, posed_for
 
 # A chunk's members learn from each other, so its size follows from the problem, and never from the number of cores.
 _CHUNK = (32, 512)
-_ACCELERATOR_CHUNK = 32  # times as many
+_ACCELERATOR_CHUNK = 16  # times as many
 _CHUNK_BYTES = 2**27  # of results
 _LIVE_ARRAYS = 6  # of a stage's widest kinds, at one time
 
@@ -97,12 +98,11 @@ class InBatches(contextlib.AbstractContextManager):
         sizes = Sizes.of(problem.dim, settings.host.budget.target_ess)
         row_bytes = sizes.rows * (problem.dim + 2) * problem.dtype.itemsize
         tile_bytes = TILE * (problem.target.widest + sizes.modes * problem.dim) * problem.dtype.itemsize
-        hardware = Hardware.of(
-            settings.mesh, settings.batch_size, len(group.members), _LIVE_ARRAYS * (row_bytes + tile_bytes)
-        )
-        self._size = int(np.clip(_CHUNK_BYTES // row_bytes, *_CHUNK)) * (
-            _ACCELERATOR_CHUNK if hardware.vectorised else 1
-        )
+        working_bytes = _LIVE_ARRAYS * (row_bytes + tile_bytes)
+        hardware = Hardware.of(settings.mesh, settings.batch_size, len(group.members), working_bytes)
+        self._size = int(np.clip(_CHUNK_BYTES // row_bytes, *_CHUNK))
+        if hardware.vectorised:
+            self._size *= _ACCELERATOR_CHUNK
         hardware = hardware._replace(batch_size=min(hardware.batch_size, self._size))
         self._workers = Workers(hardware)
         self._stages = Stages(tasks, example, settings.host.budget, sizes, self._workers)
@@ -126,12 +126,11 @@ class InBatches(contextlib.AbstractContextManager):
             result = posed_for(self._catalogue, entry).reported(row)
             return result.status, keep(result)
 
-        return Batched(
-            _applied, self._workers, (Program(report, inputs),), None, self._stages.row, Packed.of(inputs[1])
-        )
+        program = Program(report, inputs)
+        return Batched(_applied, self._workers, (program,), None, self._stages.row, Packed.of(inputs[1]))
 
     def chunks(self, members: Members, done: np.ndarray) -> Iterator[Chunk]:
-        for chunk in np.array_split(members, -(-len(members) // self._size)):
+        for chunk in np.array_split(members, math.ceil(len(members) / self._size)):
             if not done[chunk].all():
                 yield self._fit(chunk[~done[chunk]])
 

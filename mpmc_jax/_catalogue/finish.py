@@ -64,16 +64,12 @@ def finish(budget: Budget, sizes: Sizes, _: None, task: Task, member: Member, dr
     is_curable = (status >= Status.HEAVY_TAILS.value) & (status <= Status.MISSED_MASS.value)
     heaviest = largest(final.log_weights, LEADS)
     leads = final.u[heaviest], final.log_target[heaviest]
-    due = jnp.where(
-        is_curable
-        & (fit.repairs < MOST_REPAIRS)
-        & can_fit(budget.after(ledger.spent), sizes, member.search, fit.rounds),
-        Due.SCOUT.value,
-        Due.DONE.value,
-    )
+    has_room = can_fit(budget.after(ledger.spent), sizes, member.search, fit.rounds)
+    due = jnp.where(is_curable & has_room & (fit.repairs < MOST_REPAIRS), Due.SCOUT.value, Due.DONE.value)
 
     stop = jnp.where(score.ess >= budget.target_ess, StopReason.TARGET_ESS.value, StopReason.MAX_EVALUATIONS.value)
     faulty_points = jnp.where(ledger.faults.counts[:, None] > 0, forward[0][sizes.rows :], 0)
+    basin = least_basin(member.search.screened).astype(problem.dtype)
     last_round = StepInfo(**{name: getattr(fit.latest, name) for name in Score._fields[1:]}, mixture=proposal.base)
     result = Result(
         **fields,
@@ -87,8 +83,6 @@ def finish(budget: Budget, sizes: Sizes, _: None, task: Task, member: Member, dr
         _stop=jnp.where(score.ess > 0, stop, StopReason.FAILURE.value).astype(np.int32),
         _faults=replace(ledger.faults, points=faulty_points),
         _sources=(replace(Source.of(proposal, problem.space, drawn.seed, problem.quasi), pathwise=True),),
-        _searched=Searched(
-            tails.improper, least_basin(member.search.screened).astype(problem.dtype), member.search.unfound
-        ),
+        _searched=Searched(tails.improper, basin, member.search.unfound),
     )
     return member.changing(due, ledger, leads=leads, repairs=fit.repairs + 1), result
