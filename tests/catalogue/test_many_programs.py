@@ -52,6 +52,7 @@ def test_own_starts_and_bounds_in_single_precision(never_on_host):
     np.testing.assert_array_equal(results.aux["twice"][:, :512], 2 * results.samples["a"][:, :512])
 
 
+@pytest.mark.lengthy
 def test_sixty_lengths_share_one_compilation(compilations, never_on_host):
     data = line_data(np.random.default_rng(0).permutation(np.arange(3, 63)))
     results = mpmc.sample_many(0, line, np.zeros(2), data, args=(2.0,), **OPTIONS)
@@ -106,6 +107,7 @@ def both(parameters):
     return jnp.stack([parameters["level"], parameters["slope"]])
 
 
+@pytest.mark.lengthy
 def test_a_likelihood_with_a_prior(never_on_host):
     data = line_data([6] * 12)
     prior = {"level": stats.norm(0, 2), "slope": stats.norm(0, 2)}
@@ -162,6 +164,7 @@ np.testing.assert_array_equal(on_mesh.log_weights, fit_shapes(shape_data(20)).lo
     assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.lengthy
 def test_the_vmapped_batches_of_an_accelerator_with_warm_starts(monkeypatch, never_on_host):
     """Each start shows a mode that no search would find."""
     monkeypatch.setattr(batches, "is_accelerator", lambda: True)

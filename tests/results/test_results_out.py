@@ -101,8 +101,7 @@ def test_a_result_prints_briefly(result, results):
     assert len(wide) < 20
     assert "491 more" in wide[-1]
     assert str(results).startswith(f"Result of {RUNS} replicates")
-    with pytest.raises(ValueError, match="summary needs one result"):
-        results.summary()
+    assert results.summary().names == list(range(RUNS))
 
 
 def test_bayes_factors_of_independent_runs_have_honest_errors(results):
