@@ -34,6 +34,7 @@ def missing_library(error):
     return None
 
 
+LENGTHY = ("paper", "traced", "catalogues", "extensions", "integrations")
 PAGES = [
     page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in page.read_text("utf-8")
 ]
@@ -42,10 +43,7 @@ PAGES = [
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "page",
-    [
-        pytest.param(page, id=page.name, marks=[pytest.mark.lengthy] * (page.stem in ("paper", "traced")))
-        for page in PAGES
-    ],
+    [pytest.param(page, id=page.name, marks=[pytest.mark.lengthy] * (page.stem in LENGTHY)) for page in PAGES],
 )
 def test_examples_run(page, tmp_path, monkeypatch):
     text = page.read_text("utf-8")

@@ -14,6 +14,7 @@ dist = numpyro.distributions
 pytestmark = pytest.mark.slow
 
 
+@pytest.mark.lengthy
 def test_a_model_keeps_its_names_dims_and_data_under_jit_and_vmap():
     pytest.importorskip("arviz")
 

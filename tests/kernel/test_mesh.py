@@ -70,6 +70,7 @@ def test_held_draws_and_the_gradient_under_jit_and_an_explicit_mesh(devices):
     assert_same(devices["held"], cases.held_run_and_gradient(cases.CENTRE, None))
 
 
+@pytest.mark.lengthy
 def test_sample_on_an_explicit_mesh_finds_the_evidence_and_the_means(devices):
     assert devices["sample"]["reliable"]
     assert np.abs(devices["sample"]["scores"]).max() < 4.5  # in standard errors

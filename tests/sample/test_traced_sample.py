@@ -137,6 +137,7 @@ def test_first_and_second_derivatives_in_a_priors_scale_and_in_a_bound_with_x64_
 
 
 @slow
+@pytest.mark.lengthy
 def test_optax_finds_the_empirical_bayes_optimum():
     with jax.enable_x64(False):
         optimiser, scale = optax.sgd(0.8), jnp.array(1.0)

@@ -137,6 +137,7 @@ def test_too_many_dimensions_are_refused_before_any_evaluation():
 
 
 @slow
+@pytest.mark.lengthy
 def test_on_a_mesh():
     mesh = jax.make_mesh((1,), ("draws",))
     assert_solved(mpmc.sample(0, intercepts, START, (Y,), mesh=mesh, target_ess=500), LOG_Z, moments, MOMENTS)
