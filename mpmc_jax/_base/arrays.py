@@ -46,6 +46,12 @@ def matmul(a: AnyArray, b: AnyArray) -> AnyArray:
     return a @ b if namespace(a, b) is np else jnp.matmul(a, b, precision="highest")
 
 
+def each_times(matrices: Float[AnyArray, "k m p"], vectors: Float[AnyArray, "k p"]) -> Float[AnyArray, "k m"]:
+    if namespace(matrices, vectors) is np:
+        return (matrices @ vectors[:, :, None])[:, :, 0]
+    return jnp.sum(matrices * vectors[:, None], 2)  # which fuses with its neighbours, unlike a product
+
+
 def row_dot(a: Float[AnyArray, "m p"], b: Float[AnyArray, "m p"]) -> Float[AnyArray, "m"]:
     return np.vecdot(a, b) if namespace(a, b) is np else jnp.sum(a * b, 1)
 
@@ -55,6 +61,17 @@ def diagonal(matrices: Float[AnyArray, "*stack p p"]) -> Float[AnyArray, "*stack
         return np.diagonal(matrices, 0, -2, -1)
     eye = np.broadcast_to(np.eye(matrices.shape[-1], dtype=bool), matrices.shape)
     return jnp.where(eye, matrices, 0).sum(-1)  # which fuses with its neighbours, unlike a gather
+
+
+def stacked(vectors: tuple[AnyArray, ...]) -> AnyArray:
+    """As the rows of a matrix. XLA fuses these selects with the vectors' formulas, and would not a concatenation."""
+    if namespace(*vectors) is np:
+        return np.array(vectors)
+    row = np.arange(len(vectors))[:, None]
+    matrix = vectors[0][None]
+    for number, vector in enumerate(vectors[1:], 1):
+        matrix = jnp.where(row == number, vector[None], matrix)
+    return matrix
 
 
 def largest(values: Float[AnyArray, "n"], k: int) -> Int[AnyArray, "k"]:
@@ -84,17 +101,6 @@ def cond(condition: Bool[AnyArray, ""], then: Callable[[], T], otherwise: Callab
 def chosen(condition: Flag, then: T, otherwise: T) -> T:
     """`where`, for pytrees."""
     return jax.tree.map(lambda a, b: namespace(condition, a, b).where(condition, a, b), then, otherwise)
-
-
-def unfused(array: AnyArray) -> AnyArray:
-    """The same values, computed once. On a CPU, XLA would repeat a long formula in every kernel that uses it.
-
-    It fuses across anything but a branch, and cannot see through the barrier that this one's test always holds.
-    """
-    if namespace(array) is np:
-        return array
-    always = jax.lax.optimization_barrier(jnp.array(True))
-    return jax.lax.cond(always, lambda: array, lambda: jnp.zeros_like(array))
 
 
 def while_loop(xp: Any, going: Callable[[T], Any], advance: Callable[[T], T], carry: T) -> T:

@@ -52,6 +52,20 @@ def compiled(fn: Callable, options: Options = ()) -> Callable:
     return call
 
 
+def bound(fn: Callable, fixed: tuple, varying: tuple, options: Options = ()) -> Callable[[list], Any]:
+    """`fn(*fixed, *varying)` in one dispatch, as a function of the varying arrays that `split_inputs` gives."""
+    static, arrays = split_inputs((*fixed, *varying))
+    known = arrays[: len(jax.tree.leaves(fixed))]
+    held = _held((fn, static))
+    program = _jit(_on_arrays, options)
+    return lambda arrays: joined_output(*program(weakref.ref(held), known + arrays))
+
+
+def _on_arrays(fixed: tuple[Callable, tuple], arrays: list) -> tuple:
+    fn, static = fixed
+    return split_output(fn(*joined_inputs(static, arrays)))
+
+
 def traced(fn: Callable, static: Hashable, *arrays: PyTree, options: Options = ()) -> jax.stages.Traced:
     """`fn(static, *arrays)`, ready to be lowered."""
     held = _held(static)
@@ -65,7 +79,7 @@ def forget_compiled() -> None:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Held:
-    value: Hashable
+    value: Any
 
 
 @functools.cache
@@ -85,7 +99,7 @@ def _jit(fn: Callable, options: Options) -> Any:
 def split_inputs(inputs: PyTree) -> tuple[tuple, list]:
     """What is static, with its types since 1 equals 1.0, and the arrays."""
     leaves, structure = jax.tree.flatten(inputs)
-    others = tuple(None if eqx.is_array(leaf) else (type(leaf), leaf) for leaf in leaves)
+    others = tuple([None if eqx.is_array(leaf) else (type(leaf), leaf) for leaf in leaves])
     return (structure, others), [leaf if other is None else None for leaf, other in zip(leaves, others, strict=True)]
 
 
@@ -96,16 +110,23 @@ def joined_inputs(static: tuple, arrays: list) -> PyTree:
     )
 
 
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Static:
+@dataclasses.dataclass(frozen=True)
+class Static:
+    """One static input, that is not taken apart as a pytree."""
+
     value: Any
 
 
-def split_output(output: PyTree) -> tuple[PyTree, _Static | None]:
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Rest:
+    value: Any
+
+
+def split_output(output: PyTree) -> tuple[PyTree, _Rest | None]:
     arrays, rest = eqx.partition(output, eqx.is_array)
-    return arrays, _Static(rest) if jax.tree.leaves(rest) else None
+    return arrays, _Rest(rest) if jax.tree.leaves(rest) else None
 
 
-def joined_output(arrays: PyTree, rest: _Static | None) -> PyTree:
+def joined_output(arrays: PyTree, rest: _Rest | None) -> PyTree:
     return arrays if rest is None else eqx.combine(arrays, rest.value)

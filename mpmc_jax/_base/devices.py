@@ -1,6 +1,7 @@
 """Where a program runs: on which platform, and over which mesh of devices."""
 
 import contextlib
+import enum
 import functools
 import operator
 import os
@@ -16,14 +17,23 @@ import numpy as np
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
-from .compiled import compiled
+from .arrays import AnyArray, namespace
+from .compiled import bound, compiled, joined_inputs, split_inputs
 from .inputs import is_traced
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable)
 
-# True in a call that runs at once on a machine with only CPUs, where tracing for an accelerator would be wasted.
-_CPU_ONLY = jax.make_user_context(False)
+
+class _Hardware(enum.Enum):
+    ACCELERATOR = enum.auto()
+    CPU = enum.auto()
+    ONE_CORE = enum.auto()
+
+
+# What the code that is being traced will run on, or None if that is left open until it is lowered. It is known in a
+# call that runs at once on a machine with only CPUs, and within each branch of a choice between platforms.
+_TRACING_FOR = jax.make_user_context(None)
 # For programs that run side by side on every core. XLA would split each loop among the cores, only to wait for them,
 # and would order its kernels to run at the same time, which pushes their arrays out of the cache.
 _ONE_CORE_EACH = {
@@ -37,6 +47,11 @@ _SMALL_KERNELS = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter",
     "xla_backend_optimization_level": 1,
 }
+_TRANSFER_GUARDS = (
+    jax.transfer_guard_host_to_device,
+    jax.transfer_guard_device_to_device,
+    jax.transfer_guard_device_to_host,
+)
 CALLBACK_ERRORS: dict[int, list[BaseException]] = {}  # for each thread that is waiting for a program
 
 
@@ -45,6 +60,8 @@ def own_transfers(fn: F) -> F:
 
     @functools.wraps(fn)
     def allowed(*args: Any, **kwargs: Any) -> Any:
+        if not any(guard.value for guard in _TRANSFER_GUARDS):  # lifting them takes as long as a small step
+            return fn(*args, **kwargs)
         with jax.transfer_guard("allow"):
             return fn(*args, **kwargs)
 
@@ -59,9 +76,41 @@ def num_cores() -> int:
 
 def by_platform(compute: Callable[[Any], T], cpu: Any, accelerator: Any) -> T:
     """`compute(size)` with the size that suits the platform on which the program is finally lowered."""
-    if cpu == accelerator or _CPU_ONLY.value:
-        return compute(cpu)
-    return jax.lax.platform_dependent(cpu=lambda: compute(cpu), default=lambda: compute(accelerator))
+    if cpu == accelerator or _TRACING_FOR.value is not None:
+        return compute(accelerator if _TRACING_FOR.value is _Hardware.ACCELERATOR else cpu)
+
+    def branch(hardware: _Hardware) -> T:
+        with _TRACING_FOR(hardware):
+            return by_platform(compute, cpu, accelerator)
+
+    return jax.lax.platform_dependent(cpu=lambda: branch(_Hardware.CPU), default=lambda: branch(_Hardware.ACCELERATOR))
+
+
+def tracing_for_this_machine(one_core: bool) -> contextlib.AbstractContextManager:
+    """For a program that is to run at once and, if on a CPU, perhaps with `one_core` to itself."""
+    if jax.default_backend() != "cpu":
+        return _TRACING_FOR(None)
+    return _TRACING_FOR(_Hardware.ONE_CORE if one_core else _Hardware.CPU)
+
+
+def has_one_core() -> bool:
+    return _TRACING_FOR.value is _Hardware.ONE_CORE
+
+
+def computed_once(array: AnyArray) -> AnyArray:
+    """The same values. On a CPU, XLA would repeat a long formula in every kernel that uses it.
+
+    It fuses across anything but a branch, and cannot see through the barrier that this one's test always holds. An
+    accelerator is spared the branch, which would cost it a wait.
+    """
+
+    def apart(is_apart: bool) -> AnyArray:
+        if not is_apart:
+            return array
+        always = jax.lax.optimization_barrier(np.int32(1))
+        return jax.lax.switch(always, [lambda: jax.lax.full_like(array, 0), lambda: array])
+
+    return array if namespace(array) is np else by_platform(apart, True, False)
 
 
 def automatic_mesh(mesh: Any) -> Mesh:
@@ -90,10 +139,43 @@ def is_staged() -> bool:
 
 def at_once(fn: Callable[..., T], mesh: Mesh | None, *inputs: Any, heavy: bool = False) -> T:
     """As `on_mesh`, for a caller that knows that it is not being traced."""
-    on_cpu = jax.default_backend() == "cpu"
-    with _CPU_ONLY(on_cpu):
-        crowded = on_cpu and mesh is not None and mesh.size >= num_cores() and not is_traced(inputs)
+    crowded = mesh is not None and mesh.size >= num_cores() and _runs_on_a_cpu(inputs)
+    with tracing_for_this_machine(crowded):
         return _call(fn, mesh, inputs, _on_every_core(heavy) if crowded else operator.call)
+
+
+def _runs_on_a_cpu(inputs: PyTree) -> bool:
+    return jax.default_backend() == "cpu" and not is_traced(inputs)
+
+
+def repeatable(
+    fn: Callable[..., T], mesh: Mesh | None, fixed: tuple, varying: tuple, heavy: bool, is_small: bool
+) -> Callable[[list], T]:
+    """`on_mesh(compiled(fn), mesh, *fixed, *varying)`, as a function of the varying arrays alone.
+
+    A program that `is_small` takes less time on one core than XLA does to wake another.
+    """
+    if mesh is not None or is_staged():
+        static = split_inputs(varying)[0]
+        return lambda arrays: on_mesh(_compiled(fn), mesh, *fixed, *joined_inputs(static, arrays), heavy=heavy)
+    one_core = is_small and _runs_on_a_cpu((fixed, varying))
+    program = bound(
+        _on_this_machine, (fn, one_core, *fixed), varying, tuple(one_core_each().items()) if one_core else ()
+    )
+
+    def call(arrays: list) -> T:
+        with original_errors():
+            return program(arrays)
+
+    return call
+
+
+_compiled = functools.cache(compiled)
+
+
+def _on_this_machine(fn: Callable[..., T], one_core: bool, *inputs: Any) -> T:
+    with tracing_for_this_machine(one_core):
+        return fn(*inputs)
 
 
 @functools.cache
@@ -104,14 +186,16 @@ def _on_every_core(heavy: bool) -> Callable:
 
 def one_core_each(heavy: bool = False) -> dict[str, str]:
     """The compiler's options for a program that has one CPU core to itself."""
-    wanted = _ONE_CORE_EACH | (_WITHOUT_YNNPACK if heavy else {})
-    return {name: value for name, value in wanted.items() if _is_known(name, value)}
+    return _known(_ONE_CORE_EACH | (_WITHOUT_YNNPACK if heavy else {}))
 
 
 def quick_to_compile() -> dict[str, Any]:
     """The same, for a program of hundreds of small kernels."""
-    wanted = _ONE_CORE_EACH | _WITHOUT_YNNPACK | _SMALL_KERNELS
-    return {name: value for name, value in wanted.items() if _is_known(name, value)}
+    return _known(_ONE_CORE_EACH | _WITHOUT_YNNPACK | _SMALL_KERNELS)
+
+
+def _known(options: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if _is_known(name, value)}
 
 
 @functools.cache

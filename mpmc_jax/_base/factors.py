@@ -26,7 +26,7 @@ _LAPACK = {value for name, value in vars(jax.lax.linalg).items() if name.endswit
 def cholesky(matrices: Float[AnyArray, "*stack p p"]) -> Float[AnyArray, "*stack p p"]:
     """NaN for each matrix that is not positive definite."""
     if namespace(matrices) is jnp:
-        return by_platform(lambda factorise: factorise(matrices), _cholesky_in_blocks, jnp.linalg.cholesky)
+        return _in_pieces_if_large(jnp.linalg.cholesky, _cholesky_in_blocks, matrices)
     try:
         return np.linalg.cholesky(matrices)
     except np.linalg.LinAlgError:
@@ -37,7 +37,7 @@ def cholesky(matrices: Float[AnyArray, "*stack p p"]) -> Float[AnyArray, "*stack
 
 def invert_lower(lower: Float[AnyArray, "*stack p p"]) -> Float[AnyArray, "*stack p p"]:
     if namespace(lower) is jnp:
-        return by_platform(lambda invert: invert(lower), _inverse_in_blocks, _inverse)
+        return _in_pieces_if_large(_inverse, _inverse_in_blocks, lower)
     # The transpose is upper triangular, so the general inverse never pivots, and scale does not matter.
     try:
         return np.linalg.inv(lower.mT).mT
@@ -75,7 +75,14 @@ def waits_for_threads(jaxpr: Any) -> bool:
 
 def _inverse(lower: Float[Array, "*stack p p"]) -> Float[Array, "*stack p p"]:
     identity = jnp.broadcast_to(np.eye(lower.shape[-1], dtype=lower.dtype), lower.shape)
-    return jax.scipy.linalg.solve_triangular(lower, identity, lower=True)
+    # Transposed, these rows are the columns that LAPACK wants, with no copy.
+    return jax.lax.linalg.triangular_solve(lower.mT, identity, left_side=True, lower=False).mT
+
+
+def _in_pieces_if_large(whole: Callable, in_pieces: Callable, matrices: Float[Array, "*stack p p"]) -> Array:
+    p = matrices.shape[-1]
+    is_small = p <= _MAX_SIDE and matrices.size * p <= _MAX_WORK
+    return by_platform(lambda method: method(matrices), whole if is_small else in_pieces, whole)
 
 
 def _a_few_at_a_time(fn: Callable[[Array], Array], matrices: Float[Array, "*stack p p"]) -> Float[Array, "*stack p p"]:

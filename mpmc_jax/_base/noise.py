@@ -15,11 +15,12 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, UInt32
 
 from .arrays import AnyArray, matmul, namespace
-from .devices import by_platform
+from .devices import computed_once
 from .modules import Module
 
-_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_ROTATIONS = [tuple(row) for row in np.array([[13, 15, 26, 6], [17, 29, 16, 24]], np.uint32)]
 LABEL, RADIUS, ANGLE, UNIFORM, KEYS = (np.uint32(stream << 28) for stream in range(1, 6))
+GOLDEN = np.uint32(0x9E3779B9)  # 2³² over the golden ratio, whose multiples are evenly spread
 
 Seed: TypeAlias = UInt32[AnyArray, "2"]
 
@@ -32,19 +33,27 @@ def threefry(
     first, second = (key[i : i + 1] if xp is np else jnp.broadcast_to(key[i], a.shape) for i in range(2))
     words = (first, second, first ^ second ^ np.uint32(0x1BD11BDA))
     a, b = a + words[0], b + words[1]
+    four_rounds = _four_rounds if xp is np else _traced_rounds
     for block in range(5):
-        for bits in _ROTATIONS[block % 2]:
-            a += b
-            wrapped = b >> (32 - bits)
-            b <<= bits
-            b |= wrapped
-            b ^= a
+        a, b = four_rounds(a, b, _ROTATIONS[block % 2])
         a += words[(block + 1) % 3]
         b += words[(block + 2) % 3] + np.uint32(block + 1)
     return a, b
 
 
-_traced_threefry = jax.jit(threefry)  # so that its hundred operations are traced once
+def _four_rounds(a: AnyArray, b: AnyArray, rotations: tuple) -> tuple[AnyArray, AnyArray]:
+    for bits in rotations:
+        a += b
+        wrapped = b >> (32 - bits)
+        b <<= bits
+        b |= wrapped
+        b ^= a
+    return a, b
+
+
+# So that their many operations are traced once.
+_traced_rounds = jax.jit(_four_rounds)
+_traced_threefry = jax.jit(threefry)
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -52,8 +61,16 @@ def split(key: PRNGKeyArray, count: int) -> PRNGKeyArray:
     """`jax.random.split`, with one kernel to compile for the default keys, where JAX has ten."""
     if jax.random.key_impl(key) != "threefry2x32" or not jax.threefry_partitionable.value:
         return jax.random.split(key, count)
-    words = _traced_threefry(jax.random.key_data(key), np.zeros(count, np.uint32), np.arange(count, dtype=np.uint32))
-    return jax.random.wrap_key_data(jnp.stack(words, -1), impl="threefry2x32")
+    a, b = _traced_threefry(jax.random.key_data(key), np.zeros(count, np.uint32), np.arange(count, dtype=np.uint32))
+    return jax.random.wrap_key_data(jnp.stack(_once_for_both(a, b), -1), impl="threefry2x32")
+
+
+def _once_for_both(first: UInt32[AnyArray, "..."], second: UInt32[AnyArray, "..."]) -> tuple[AnyArray, AnyArray]:
+    """Two words of the cipher, from a kernel of their own. XLA gives it only one output, hence the complex number."""
+    if namespace(first) is np:
+        return first, second
+    both = computed_once(jax.lax.complex(first.view(np.float32), second.view(np.float32)))
+    return both.real.view(np.uint32), both.imag.view(np.uint32)
 
 
 def seed_of(key: PRNGKeyArray | Seed) -> Seed:
@@ -82,8 +99,10 @@ class Noise(Module):
     _key: UInt32[Array, "2"]
     _index: UInt32[Array, "n"]
     _dtype: Any = eqx.field(static=True)
+    _in_runs: bool = eqx.field(static=True)  # the draws have been sorted, and so are from only a few components
 
-    def __init__(self, key: PRNGKeyArray | UInt32[AnyArray, "2"], index: UInt32[AnyArray, "n"], dtype: Any):
+    def __init__(self, key: PRNGKeyArray | Seed, index: UInt32[AnyArray, "n"], dtype: Any, _in_runs: bool = False):
+        self._in_runs = _in_runs
         self._key = seed_of(key)
         self._index = index
         self._dtype = dtype
@@ -149,33 +168,16 @@ class Noise(Module):
         return self._xp.minimum(self._fraction(high, low), 1 - np.finfo(self._dtype).epsneg)
 
     def _polar(self, p: int) -> tuple[Float[Array, "pairs n"], Float[Array, "pairs n"]]:
-        """For each pair of coordinates, a chi-square with two degrees of freedom, and the tangent of half an angle."""
-        pairs = (p + 1) // 2
-        columns = (np.array([[RADIUS], [ANGLE]]) + np.arange(pairs, dtype=np.uint32)).ravel()
-        if self._xp is np:
-            high, low = self._words(columns)
-        else:
-            high, low = by_platform(
-                lambda apart: (self._words_apart if apart else self._words)(columns),
-                np.dtype(self._dtype).itemsize > 4,
-                False,
-            )
-        radial, angular = self._fraction(high[:pairs], low[:pairs]), self._fraction(high[pairs:], low[pairs:])
-        return -2 * _log(radial), _tangent((angular - 0.5) * math.pi)
+        """For each pair of coordinates, a chi-square with two degrees of freedom, and the tangent of half an angle.
 
-    def _words_apart(self, columns: UInt32[np.ndarray, "rows"]) -> tuple[Array, Array]:
-        """In a kernel of their own, where twice as many fit in a CPU's vector as beside float64.
-
-        XLA fuses across anything but a branch, and gives a kernel one output: hence the test that always holds, and the
-        two words as one complex number.
+        A pair takes one block of the cipher: a word for the angle, and one for the leading bits of the radius. The
+        radius's trailing bits, which matter only beyond 6.6 sd, form a lattice with the angle.
         """
-
-        def packed() -> Array:
-            return jax.lax.complex(*(word.view(np.float32) for word in self._words(columns)))
-
-        blank = functools.partial(jnp.zeros, (len(columns), len(self._index)), np.complex64)
-        both = jax.lax.cond(self._index[0] < np.uint32(2**32 - 1), packed, blank)
-        return both.real.view(np.uint32), both.imag.view(np.uint32)
+        columns = RADIUS + np.arange((p + 1) // 2, dtype=np.uint32)
+        first, second = _once_for_both(*self._words(columns))  # twice as fast as beside floating-point work
+        radial = self._fraction(first, second * GOLDEN)
+        angular = (second.view(np.int32).astype(self._dtype) + 0.5) * 2.0**-32
+        return -2 * _log(radial), _tangent(angular * math.pi)
 
     def _spin(self, radius: Float[Array, "pairs n"], tangent: Float[Array, "pairs n"], p: int) -> Float[Array, "n p"]:
         xp = self._xp
@@ -185,16 +187,20 @@ class Noise(Module):
         return pairs.reshape(-1, radius.shape[1])[:p].T
 
 
+def _polynomial(x: Array, coefficients: list[float]) -> Array:
+    """From the constant term up. The even and odd terms are two chains of Horner's, which a CPU runs side by side."""
+    square = x * x
+    even, odd = (functools.reduce(lambda total, one: total * square + one, coefficients[i::2][::-1]) for i in range(2))
+    return even + x * odd
+
+
 def _tangent(angle: Array) -> Array:
-    """tan on [-pi/2, pi/2] from the Taylor series of sin and cos: XLA's own are several times slower on a CPU."""
-    xp = namespace(angle)
-    square, sine, cosine = angle**2, xp.zeros_like(angle), xp.zeros_like(angle)
-    for term in reversed(range(11 if angle.dtype.itemsize > 4 else 7)):  # enough to reach rounding error
-        sine *= square
-        sine += (-1) ** term / math.factorial(2 * term + 1)
-        cosine *= square
-        cosine += (-1) ** term / math.factorial(2 * term)
-    return angle * sine / xp.maximum(cosine, np.finfo(angle.dtype).eps ** 2)
+    """tan on [-pi/2, pi/2], by Lambert's continued fraction: XLA's own is several times slower on a CPU."""
+    depth = 11 if angle.dtype.itemsize > 4 else 7  # enough to reach rounding error
+    terms = [math.comb(depth, k) / math.perm(2 * depth, k) * 2**k * (-1) ** (k // 2) for k in range(depth + 1)]
+    square = angle * angle
+    numerator, denominator = _polynomial(square, terms[1::2]), _polynomial(square, terms[::2])
+    return angle * numerator / namespace(angle).maximum(denominator, np.finfo(angle.dtype).eps ** 2)
 
 
 def _log(x: Array) -> Array:
@@ -205,7 +211,5 @@ def _log(x: Array) -> Array:
     exponent = (rough - np.float32(0.5**0.5).view(np.int32)) >> 23
     mantissa = x * ((127 - exponent) << 23).view(np.float32).astype(x.dtype)  # from about √½ to √2
     ratio = (mantissa - 1) / (mantissa + 1)
-    series: Any = 2 / 21
-    for power in range(19, 0, -2):
-        series = series * ratio**2 + 2 / power
+    series = _polynomial(ratio * ratio, [2 / power for power in range(1, 21, 2)])
     return ratio * series + exponent.astype(x.dtype) * math.log(2)

@@ -41,7 +41,6 @@ _RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"}  # of custom d
 class _Code:
     token: object  # one object for all programs that compute the same
     jaxpr: Any = dataclasses.field(compare=False)
-    outputs: Any = dataclasses.field(compare=False)
     shapes: Any = dataclasses.field(compare=False)
     mesh: Any = dataclasses.field(compare=False)
     retrace: Callable = dataclasses.field(compare=False)
@@ -70,11 +69,10 @@ class Program(Module):
         if _forget_rounded_copies(traced):
             traced, shapes = trace(*inputs)
             _forget_rounded_copies(traced)
-        outputs = jax.tree.structure(shapes)
         # A copy, since JAX may read NumPy's memory after the driver has returned.
         self.data = [leaf if isinstance(leaf, jax.Array) else np.array(leaf) for leaf in [*traced.consts, *arrays]]
-        token = _token((_structure(traced.jaxpr), jax.tree.structure(example), outputs))
-        self._code = _Code(token, traced.jaxpr, outputs, shapes, jax.sharding.get_abstract_mesh(), trace)
+        token = _token((_structure(traced.jaxpr), jax.tree.structure(example), jax.tree.structure(shapes)))
+        self._code = _Code(token, traced.jaxpr, shapes, jax.sharding.get_abstract_mesh(), trace)
 
     def __call__(self, x: PyTree) -> PyTree:
         code = self._code
@@ -88,7 +86,7 @@ class Program(Module):
             traced, _ = code.retrace(arrays, x)
             jaxpr = traced.jaxpr
         outputs = jax.core.eval_jaxpr(jaxpr, consts, *arrays, *jax.tree.leaves(x))
-        return code.outputs.unflatten(outputs)
+        return jax.tree.structure(code.shapes).unflatten(outputs)
 
     @property
     def jaxpr(self) -> Any:
@@ -206,12 +204,12 @@ def _describe(value: Any) -> Hashable:
         return tuple(map(_describe, value))
     if hasattr(value, "callback_func"):
         return _behaviour(value.callback_func), value.in_tree
-    return value if isinstance(value, Hashable) else _Same(value)
+    return value if isinstance(value, Hashable) else Same(value)
 
 
 def _digest(array: Any) -> Hashable:
     if isinstance(array, jax.core.Tracer):
-        return _Same(array)
+        return Same(array)
     if isinstance(array, jax.Array) and jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
         array = jax.random.key_data(array)
     return hashlib.blake2b(np.asarray(array).tobytes()).digest()
@@ -224,20 +222,20 @@ def _behaviour(value: Any) -> Any:
         keyword_defaults = (value.__kwdefaults__ or {}).values()
         cells = value.__closure__ or ()
         captured = map(_behaviour, (*defaults, *keyword_defaults, *cells))
-        return value.__code__, _Same(value.__globals__), *captured
+        return value.__code__, Same(value.__globals__), *captured
     if isinstance(value, types.MethodType):
-        return value.__func__, _Same(value.__self__)
+        return value.__func__, Same(value.__self__)
     if isinstance(value, functools.partial):
         return _behaviour((value.func, value.args, *value.keywords.items()))
     if type(value) is tuple:
         return tuple(map(_behaviour, value))
     if isinstance(value, int | float | str | np.dtype | jax.tree_util.PyTreeDef):
         return type(value), value
-    return _Same(value)
+    return Same(value)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class _Same:
+class Same:
     """Equal by identity. It holds the object, so that its address is not used again."""
 
     value: Any
@@ -246,4 +244,4 @@ class _Same:
         return id(self.value)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Same) and other.value is self.value
+        return isinstance(other, Same) and other.value is self.value

@@ -10,9 +10,9 @@ import math
 import numpy as np
 from jaxtyping import Array, Float, UInt32
 
-from .arrays import AnyArray, namespace, special, unfused
-from .devices import by_platform
-from .noise import ANGLE, LABEL, RADIUS, UNIFORM, Noise
+from .arrays import AnyArray, namespace, special
+from .devices import computed_once
+from .noise import ANGLE, GOLDEN, LABEL, RADIUS, UNIFORM, Noise
 
 SCRAMBLES = 16  # fewer would gain more, and give errors too noisy to cover
 _STUDENT = 1.09  # widens an error from that many repeats, so that two of them cover 95.4%
@@ -39,20 +39,14 @@ class QuasiNoise(Noise):
         return (pairs * stretch[:, None]).reshape(-1, len(nu))[:p].T
 
     def _label_uniform(self) -> Float[Array, "n"]:
-        return self._once(self._open_unit(*self._sobol(LABEL, 0, 1))[0])
+        return computed_once(self._open_unit(*self._sobol(LABEL, 0, 1))[0])
 
     def _normals(self, p: int) -> Float[Array, "p n"]:
         """The upper half mirrors the lower, so that float32 reaches equally far into both tails."""
         high, low = self._sobol(RADIUS, 1, p)
         upper = high >= np.uint32(2**31)
         z = special(high).ndtri(self._fraction(self._xp.where(upper, ~high, high), low))
-        return self._once(self._xp.where(upper, -z, z))
-
-    def _once(self, numbers: AnyArray) -> AnyArray:
-        """A branch would cost an accelerator a wait."""
-        if self._xp is np:
-            return numbers
-        return by_platform(lambda apart: unfused(numbers) if apart else numbers, True, False)
+        return computed_once(self._xp.where(upper, -z, z))
 
     def _sobol(self, stream: np.uint32, first: int, rows: int) -> tuple[Array, Array]:
         """The leading 32 bits of each coordinate, and random ones to follow them."""
@@ -63,7 +57,7 @@ class QuasiNoise(Noise):
         tables = xp.asarray(_tables(min(first + rows, _SOBOL_DIMS))[:, np.arange(first, first + rows) % _SOBOL_DIMS])
         bits = tables[0].take(point % 256, 1, mode="clip") ^ tables[1].take(point // 256, 1, mode="clip")
         offset, factor = self._shared_bits(stream, rows, scramble)
-        return _reversed(_scrambled(bits, offset, factor)), factor ^ bits * np.uint32(0x9E3779B9)
+        return _reversed(_scrambled(bits, offset, factor)), factor ^ bits * GOLDEN
 
     def _shared_bits(self, stream: np.uint32, rows: int, scramble: UInt32[AnyArray, "n"]) -> tuple[Array, Array]:
         """The same for every draw of a scramble. NumPy finds it cheaper to look them up than to work them out again."""

@@ -4,7 +4,7 @@ import collections
 import contextlib
 import functools
 import weakref
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from typing import Any
 
@@ -13,7 +13,7 @@ from jaxtyping import PyTree
 
 from . import compiled
 from .compiled import joined_inputs, joined_output, split_inputs, split_output
-from .devices import at_once, is_staged, one_core_each
+from .devices import is_staged, one_core_each, tracing_for_this_machine
 from .factors import waits_for_threads
 from .inputs import is_traced
 
@@ -52,7 +52,8 @@ class Staged:
         options = one_core_each() if options is None else options
         trace = functools.partial(compiled.traced, _program, (fn, static), options=tuple(options.items()))
         with contextlib.nullcontext() if device is None else jax.default_device(device):
-            traced = at_once(trace, None, self._arrays, varying)
+            with tracing_for_this_machine(one_core=True):
+                traced = trace(self._arrays, varying)
             lowered = traced.lower()
         self.outputs = lowered.out_info[0]
         self._compiled: Any = lowered.compile() if compiler is None else compiler.submit(lowered.compile)
@@ -87,6 +88,21 @@ class Threads(ThreadPoolExecutor):
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
+
+
+def side_by_side(program: Staged, jobs: Sequence[PyTree], *shared: PyTree) -> list:
+    """`program(*shared, job)` of each job, set going at once and not waited for.
+
+    XLA runs the programs of one Python thread in turn, so each job but the first is started by a thread of its own.
+    """
+    others = [_starter(number).submit(program, *shared, job) for number, job in enumerate(jobs[1:])]
+    return [program(*shared, jobs[0]), *(future.result() for future in others)]
+
+
+@functools.cache
+def _starter(number: int) -> Threads:
+    """It waits between calls, since making it would take as long as a small step."""
+    return Threads(1)
 
 
 def _program(fixed: tuple[Callable, tuple], arrays: list, varying: tuple) -> tuple:

@@ -1,5 +1,6 @@
 """Visit N draws a tile at a time, on one device or many, keeping only what can be added up."""
 
+import functools
 import math
 import operator
 from collections.abc import Callable, Iterable, Sequence
@@ -9,17 +10,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
-from jaxtyping import Array, PyTree, UInt32
+from jaxtyping import Array, Int, PyTree, UInt32
 
-from .arrays import namespace
-from .devices import by_platform
+from .arrays import AnyArray, namespace
+from .devices import by_platform, has_one_core
 
 T = TypeVar("T")
 Swept: TypeAlias = tuple[tuple, PyTree]  # summaries, and outputs with a row for each draw
 
 MAX_DRAWS = 2**31 - 1  # draws are numbered, and counted, in 32 bits
-_CPU_TILE_BYTES = 2**25
-_CPU_TILE_RANGE = (64, 2048)  # small problems then stay in a core's cache, and large ones still fill a product
+_CPU_CACHE_BYTES = 2**17  # of a tile's widest array, which then stays in a core's cache
+_CPU_TILE_RANGE = (248, 2040)  # enough to fill a product. Rows whose length is a power of two share their cache lines
+_CPU_TILE_BYTES = 2**25  # at most
+_FEWEST_DRAWS = 64
+_VECTOR = 8  # draws that a product takes at a time
+_CPU_WHOLE = 2048  # so few draws gain less from smaller tiles than a loop costs
+_WINDOW = 2**15  # draws that are sorted together
+_MOST_RUNS_IN_TILE = 2  # on average. Each costs a product over the whole tile
 _HOST_TILE_BYTES = 2**22
 _HOST_TILE_RANGE = (256, 4096)  # larger, since Python pays for each operation on each tile
 _ACCELERATOR_TILE_BYTES = 2**28
@@ -33,10 +40,35 @@ class Part(NamedTuple):
     total: int
 
 
+class Runs(NamedTuple):
+    """For draws of several kinds: a `body` that is the faster if each tile holds only a few runs of one kind."""
+
+    body: Callable[[Array, Array, Any], Swept]
+    kinds: Callable[[UInt32[Array, "n"]], Int[Array, "n"]]  # from the draws' numbers
+    num_kinds: int
+
+
 def split_evenly(n: int, limit: int) -> tuple[int, int]:
     """The count and size of the fewest equal pieces, none above `limit`, that cover n."""
     count = math.ceil(n / limit)
     return count, math.ceil(n / count)
+
+
+def places_by_kind(
+    kinds: Int[Array, "n"], num_kinds: int, multiple: int = 1
+) -> tuple[Int[Array, "n"], Int[Array, "D"]]:
+    """A counting sort: each row's place, and where each kind ends, if its room is rounded up to a `multiple`."""
+    own = kinds[None] == np.arange(num_kinds, dtype=kinds.dtype)[:, None]
+    seen = jnp.cumsum(own, 1, dtype=jnp.int32)
+    room = (seen[:, -1] + multiple - 1) // multiple * multiple
+    ends = jnp.cumsum(room)
+    return jnp.where(own, (ends - room)[:, None] + seen - 1, 0).sum(0, dtype=jnp.int32), ends
+
+
+def occupants(places: Int[Array, "n"], length: int) -> Int[Array, "length"]:
+    """The row that goes to each place, or row zero where none does."""
+    rows = jnp.arange(len(places), dtype=jnp.int32)
+    return jnp.zeros(length, jnp.int32).at[places].set(rows, unique_indices=True, mode="promise_in_bounds")
 
 
 def sweep(
@@ -47,6 +79,8 @@ def sweep(
     mesh: Mesh | None = None,
     xp: Any = jnp,
     part: Part | None = None,
+    runs: Runs | None = None,
+    whole: bool = False,
 ) -> Swept:
     """Call `body(index, valid, rows_of_the_tile) -> (summaries, outputs)` on tiles that cover draws 0 to n − 1.
 
@@ -54,6 +88,8 @@ def sweep(
     A summary has `absorb(error, other)`, giving the running total and the rounding error that it still owes, and
     `across(axes)`, giving the total over all devices. A zero-filled one must stand for no draws.
     With a `part`, which takes no `rows`, only that share is visited: `joined` puts the shares together.
+    Given `runs`, which take none either, a CPU may visit the draws in the order of their kinds.
+    A `whole` sweep is one tile. That compiles faster, and runs a little slower.
     """
     if xp is np:
         size = np.clip(_HOST_TILE_BYTES // bytes_per_draw, *_HOST_TILE_RANGE)
@@ -62,13 +98,17 @@ def sweep(
     share = math.ceil(n / devices)
 
     def visit_share(first: Array, own_rows: PyTree) -> Swept:
-        def tiled(layout: tuple[int, int]) -> Swept:
+        def tiled(plan: tuple[Callable, tuple[int, int]]) -> Swept:
+            visit, layout = plan
             exact = math.prod(layout) * devices == n
-            return _visit(body, first, None if exact else jnp.minimum(first + share, n), share, layout, own_rows)
+            return _visit(visit, first, None if exact else jnp.minimum(first + share, n), share, layout, own_rows)
 
-        cpu = np.clip(_CPU_TILE_BYTES // bytes_per_draw, *_CPU_TILE_RANGE)
+        if whole:
+            return tiled((body, (1, share)))
         accelerator = np.clip(_ACCELERATOR_TILE_BYTES // bytes_per_draw, *_ACCELERATOR_TILE_RANGE)
-        return by_platform(tiled, split_evenly(share, cpu), split_evenly(share, accelerator))
+        return by_platform(
+            tiled, _cpu_plan(body, share, bytes_per_draw, runs), (body, split_evenly(share, accelerator))
+        )
 
     if mesh is None:
         return visit_share(part.number * np.uint32(share) if part else jnp.uint32(0), rows)
@@ -85,17 +125,53 @@ def sweep(
     return summaries, jax.tree.map(lambda leaf: leaf[:n], outputs)
 
 
+def _cpu_plan(body: Callable, n: int, bytes_per_draw: int, runs: Runs | None) -> tuple[Callable, tuple[int, int]]:
+    """What to call for each piece of n draws, and the count and size of the pieces."""
+    largest = max(_CPU_TILE_BYTES // bytes_per_draw, _FEWEST_DRAWS)
+    if n <= min(_CPU_WHOLE, largest):
+        return body, (1, n)
+    # XLA spreads the operations on a large tile over any cores that are idle.
+    wanted = _CPU_CACHE_BYTES // bytes_per_draw if has_one_core() else largest
+    size = min(int(np.clip(wanted, *_CPU_TILE_RANGE)), largest)
+    windows, window = split_evenly(n, _WINDOW)
+    tiles = _in_whole_vectors(window, size)
+    if runs is None or tiles[0] + runs.num_kinds - 1 > _MOST_RUNS_IN_TILE * tiles[0]:
+        return body, _in_whole_vectors(n, size)
+    return functools.partial(_visit_in_runs, runs, tiles), (windows, window)
+
+
+def _in_whole_vectors(n: int, limit: int) -> tuple[int, int]:
+    count, size = split_evenly(n, limit)
+    return count, size if count == 1 else _VECTOR * math.ceil(size / _VECTOR)
+
+
+def _visit_in_runs(runs: Runs, layout: tuple[int, int], index: Array, valid: Array, _: None) -> Swept:
+    n = len(index)
+    places = places_by_kind(runs.kinds(index), runs.num_kinds)[0]
+    rows = occupants(places, n)
+
+    def tile(_: Array, is_real: Array, own: tuple[Array, Array]) -> Swept:
+        return runs.body(own[0], own[1] & is_real, None)
+
+    summaries, outputs = _visit(tile, np.uint32(0), np.uint32(n), n, layout, (index[rows], valid[rows]))
+    return summaries, jax.tree.map(lambda leaf: leaf[places], outputs)
+
+
 @np.errstate(all="ignore")
 def joined(parts: Iterable[Swept], n: int) -> Swept:
-    """What a whole sweep would have returned, from what its parts did. On the host, and one part at a time."""
+    """What a whole sweep would have returned, from what its parts did. They are taken one at a time."""
     running, outputs = None, []
-    for sums, output in (jax.tree.map(np.asarray, part) for part in parts):
+    for sums, output in parts:
         if running is None:
-            running = [(first, jax.tree.map(np.zeros_like, first)) for first in sums]
+            running = [(first, jax.tree.map(lambda leaf: namespace(leaf).zeros_like(leaf), first)) for first in sums]
         else:
             running = [total.absorb(error, new) for (total, error), new in zip(running, sums, strict=True)]
         outputs.append(output)
     return tuple(total for total, _ in running or ()), jax.tree.map(lambda rows: rows[:n], concatenate(outputs))
+
+
+def joined_on_host(parts: Iterable[Swept], n: int) -> Swept:
+    return joined((jax.tree.map(np.asarray, part) for part in parts), n)
 
 
 def _pad_in_place(rows: Array, n: int) -> Array:
@@ -118,7 +194,9 @@ def pad_rows(rows: T, n: int) -> T:
     return jax.tree.map(pad, rows)
 
 
-def _visit(body: Callable, first: Array, end: Array | None, n: int, layout: tuple[int, int], rows: PyTree) -> Swept:
+def _visit(
+    body: Callable, first: AnyArray, end: AnyArray | None, n: int, layout: tuple[int, int], rows: PyTree
+) -> Swept:
     count, size = layout
 
     @jax.jit  # so that finding the shapes does not trace it a second time
@@ -149,9 +227,9 @@ def _visit_at_once(body: Callable, n: int, size: int, rows: PyTree) -> Swept:
         index = np.arange(tile.start, tile.stop, dtype=np.uint32)
         return body(index, np.ones(len(index), bool), jax.tree.map(operator.itemgetter(tile), rows))
 
-    return visit(0) if 0 < n <= size else joined(map(visit, range(0, n, size)), n)
+    return visit(0) if 0 < n <= size else joined_on_host(map(visit, range(0, n, size)), n)
 
 
 def concatenate(parts: Sequence[T]) -> T:
-    """Pytrees of rows on the host, one after another."""
-    return parts[0] if len(parts) == 1 else jax.tree.map(lambda *leaves: np.concatenate(leaves), *parts)
+    """Pytrees of rows, one after another."""
+    return parts[0] if len(parts) == 1 else jax.tree.map(lambda *leaves: namespace(*leaves).concatenate(leaves), *parts)

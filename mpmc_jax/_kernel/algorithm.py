@@ -1,27 +1,34 @@
 """The step in BlackJAX's shape, for people who write their own loop."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
-from .._base.compiled import compiled
-from .._base.devices import at_once, gathered, on_mesh, own_transfers
+from .._base.compiled import Static, joined_inputs, split_inputs
+from .._base.devices import gathered, own_transfers, repeatable
 from .._base.inputs import as_flag, as_key
 from .._base.memory import require_memory
 from .._base.modules import replace
-from .._base.threads import Threads
-from .._base.tiles import Part, Swept
+from .._base.snapshot import Latest
+from .._base.threads import Staged
+from .._base.tiles import Part, Swept, joined
 from .._mixtures.base import Mixture
 from .._results.records import State, StepInfo, describe
 from .._targets.density import Density, check_target
 from .._targets.derivatives import Differentiable
 from .._targets.space import Space
-from .cores import in_parts, threads_for, work_of_draw
+from .cores import InParts, is_small, threads_for, work_of_draw
 from .settings import Settings
 from .step import draw_step, update_step
+
+
+class _Request(NamedTuple):
+    density: Density
+    settings: Settings
+    keep_samples: bool
 
 
 class MPMC:
@@ -52,6 +59,7 @@ class MPMC:
         self._fn, self._args, self._batch_size = logdensity_fn, args, batch_size
         self._keep_samples = as_flag(keep_samples, "keep_samples")
         self._settings = Settings(num_samples, **options)
+        self._latest: Latest[tuple[State, StepInfo]] = Latest()
 
     @own_transfers
     def init(self, mixture: Mixture, rng_key: Any = None) -> State:
@@ -64,18 +72,26 @@ class MPMC:
         """Draw, weigh and update once."""
         if not isinstance(state, State):
             raise TypeError(f"state must come from init or step; got {type(state).__name__}")
-        space, dtype = self._space(state.mixture), state.mixture.alpha.dtype
+        key, settings = as_key(key), self._settings
+        sources = self._fn, self._args, settings.focus, settings.defensive_weight
+        return self._latest.call(sources, (key, state), lambda: self._prepared(key, state))
+
+    def _prepared(self, key: PRNGKeyArray, state: State) -> Callable[[list], tuple[State, StepInfo]]:
+        """The step, as a function of the arrays in a key and a state that are shaped as these are."""
+        mixture = state.mixture
+        space, dtype = self._space(mixture), mixture.alpha.dtype
         density = Density(self._fn, self._args, space, dtype, self._batch_size)
-        settings = self._settings.traced(space, dtype)
-        key = as_key(key)
-        inputs = key, state, density, settings, self._keep_samples
-        n = settings.num_samples
-        count = threads_for(n, n, state.mixture, density, settings, (key, state.step))
-        if not count:
-            return on_mesh(_step, settings.mesh, *inputs, heavy=density.is_heavy)
-        with Threads(count) as threads:
-            swept = in_parts(threads, n, work_of_draw(state.mixture, density), _draw, inputs)()
-        return at_once(_step, None, *inputs, swept)
+        request = _Request(density, self._settings.traced(space, dtype), self._keep_samples)
+        n, mesh = request.settings.num_samples, request.settings.mesh
+        threads = threads_for(n, n, mixture, density, request.settings, (key, state.step))
+        if not threads:
+            return repeatable(_step, mesh, (request,), (key, state), density.is_heavy, is_small(n, mixture, density))
+
+        static, arrays = split_inputs((key, state))
+        fixed = request, Static(static)
+        draw = InParts(threads, n, work_of_draw(mixture, density), _draw_part, fixed, arrays)
+        update = Staged(_step_from_parts, fixed, arrays, draw.parts)
+        return lambda arrays: update(arrays, draw(arrays))
 
     def _space(self, mixture: Mixture) -> Space:
         space = self._settings.space_for(mixture)
@@ -85,17 +101,23 @@ class MPMC:
         return space
 
 
-def _draw(
-    key: PRNGKeyArray, state: State, density: Density, settings: Settings, keep: bool, part: Part | None
-) -> Swept:
+def _draw(request: _Request, key: PRNGKeyArray, state: State, part: Part | None = None) -> Swept:
+    density, settings, keep = request
     return draw_step(key, settings.proposal(state.mixture, state.step), Differentiable(density), settings, keep, part)
 
 
-@compiled
-def _step(
-    key: PRNGKeyArray, state: State, density: Density, settings: Settings, keep: bool, swept: Swept | None = None
-) -> tuple[State, StepInfo]:
-    swept = _draw(key, state, density, settings, keep, None) if swept is None else swept
+def _draw_part(request: _Request, static: Static, arrays: list, part: Part) -> Swept:
+    return _draw(request, *joined_inputs(static.value, arrays), part)
+
+
+def _step_from_parts(request: _Request, static: Static, arrays: list, parts: list[Swept]) -> tuple[State, StepInfo]:
+    key, state = joined_inputs(static.value, arrays)
+    return _step(request, key, state, joined(parts, request.settings.num_samples))
+
+
+def _step(request: _Request, key: PRNGKeyArray, state: State, swept: Swept | None = None) -> tuple[State, StepInfo]:
+    density, settings, keep = request
+    swept = _draw(request, key, state) if swept is None else swept
     mixture, batch = update_step(swept, settings.proposal(state.mixture, state.step), density, settings)
     info = describe(batch.weights, settings.num_samples, state.mixture, batch.noise)
     if keep and batch.draws is not None:

@@ -16,8 +16,8 @@ from jaxtyping import Array, PRNGKeyArray
 from .._base.compiled import compiled
 from .._base.devices import at_once, num_cores
 from .._base.memory import available_bytes
-from .._base.threads import Staged, Threads, runs_on_the_cpu
-from .._base.tiles import Part, Swept, joined
+from .._base.threads import Staged, Threads, runs_on_the_cpu, side_by_side
+from .._base.tiles import Part, Swept, joined, joined_on_host
 from .._mixtures.base import Mixture
 from .._results.result import Result
 from .._targets.density import Density
@@ -25,18 +25,24 @@ from .loop import Carry, Loop
 from .plan import Plan
 from .settings import Settings
 
-# Work is counted in the numbers that draws hold while they are weighed, at about 5 ns each.
-_MIN_PART = 2**19  # below this, handing a part to a thread takes as long as doing it
-_MIN_CALL = 2**21  # and below this, so does calling several programs in place of one
+# Work is counted in the numbers that draws hold while they are weighed, at about 4 ns each.
+_MIN_PART = 2**17  # below this, handing a part to a thread takes as long as doing it
+_MIN_CALL = 2**18  # and below this, so does calling several programs in place of one
 # With no core idle, XLA keeps a record of each product until the call ends. Between those, glibc cannot use the
 # products' freed buffers again, so a call's memory grows with its work.
 MAX_PART = 2**24
 _WIDE_TARGET = 2**14  # from here on, XLA spreads each operation of the target over the cores itself
+_FEW_PARTS = 8  # up to which the next program joins them, so that the host need not wait
 _COPIES = 3  # of draws that are kept, while their parts are joined
 
 
 def work_of_draw(mixture: Mixture, density: Density) -> int:
     return mixture._draw_width() + density.widest
+
+
+def is_small(at_a_time: int, mixture: Mixture, density: Density) -> bool:
+    """Whether a step is over before a second core could be of use."""
+    return at_a_time * work_of_draw(mixture, density) < 2 * _MIN_PART
 
 
 def threads_for(at_a_time: int, in_all: int, mixture: Mixture, density: Density, settings: Settings, key: Any) -> int:
@@ -54,16 +60,31 @@ def threads_for(at_a_time: int, in_all: int, mixture: Mixture, density: Density,
     return count if count > 1 and not density.batch_size and density.widest < _WIDE_TARGET else 0
 
 
-def in_parts(threads: Threads, n: int, work: int, draw: Callable, fixed: tuple, *varying: Any) -> Callable[..., Swept]:
-    """What gives `draw(*fixed, *varying, None)` of n draws, for inputs that are shaped as these are."""
-    count = min(threads.count * math.ceil(n * work / (threads.count * MAX_PART)), n)
-    program = Staged(_draw_part, (draw, count, *fixed), *varying, np.uint32(0))
+class InParts:
+    """Gives the parts of `draw(*fixed, *varying, None)` of n draws, for inputs that are shaped as these are."""
 
-    def draw_all(*varying: Any) -> Swept:
-        parts = threads.each(program, map(np.uint32, range(count)), *varying)
-        return joined(parts, n)
+    def __init__(self, threads: int, n: int, work: int, draw: Callable, fixed: tuple, *varying: Any):
+        count = min(threads * math.ceil(n * work / (threads * MAX_PART)), n)
+        self._threads, self._n = threads, n
+        self._numbers = jax.device_put(list(map(np.uint32, range(count))))
+        self._program = Staged(_draw_part, (draw, count, *fixed), *varying, np.uint32(0))
+        self._are_few = count <= min(threads, _FEW_PARTS) and not self._program.runs_alone
 
-    return draw_all
+    def __call__(self, *varying: Any) -> list[Swept]:
+        if self._are_few:
+            return side_by_side(self._program, self._numbers, *varying)
+        with Threads(self._threads) as pool:
+            return [joined_on_host(pool.each(self._program, self._numbers, *varying), self._n)]
+
+    @property
+    def parts(self) -> list[Swept]:
+        """The shapes of what it gives."""
+        summaries, rows = part = jax.tree.map(
+            lambda one: jax.ShapeDtypeStruct(one.shape, one.dtype), self._program.outputs
+        )
+        if self._are_few:
+            return [part] * len(self._numbers)
+        return [(summaries, jax.tree.map(lambda one: one.update(shape=(self._n, *one.shape[1:])), rows))]
 
 
 def _draw_part(draw: Callable, count: int, *inputs: Any) -> Swept:
@@ -71,30 +92,35 @@ def _draw_part(draw: Callable, count: int, *inputs: Any) -> Swept:
     return draw(*arguments, Part(index, count))
 
 
-def execute_in_threads(key: PRNGKeyArray, mixture: Mixture, plan: Plan, count: int) -> Result:
-    loop = Loop(key, mixture, plan)
-    carry = Carry.of(mixture)
-    work = work_of_draw(mixture, plan.density)
-    steps = []
-    update = None
-    final = None
-    with Threads(count) as threads:
-        for step in np.arange(plan.num_steps, dtype=np.int32):
-            if step == 0:
-                draw = in_parts(threads, plan.settings.num_samples, work, _draw, (loop,), carry, step)
-            if plan.tolerance is None or plan.recycle or not carry.settled:
-                swept = draw(carry, step)
-                if update is None:
-                    update = Staged(Loop.update, (loop,), carry, swept)
-                carry, kept = update(carry, swept)
-            steps.append((carry.info, kept))
+class RunInThreads:
+    """`execute`, for keys and mixtures that are shaped as these are."""
+
+    def __init__(self, key: PRNGKeyArray, mixture: Mixture, plan: Plan, threads: int):
+        self._plan = plan
+        self._steps = self._draw_final = None
+        fixed = eqx.filter(mixture, eqx.is_array, inverse=True), plan
+        carry, work = Carry.of(mixture), work_of_draw(mixture, plan.density)
+        if plan.num_steps:
+            draw = InParts(threads, plan.settings.num_samples, work, _draw, fixed, key, carry, np.int32(0))
+            self._steps = draw, Staged(_update, fixed, key, carry, draw.parts)
         n = plan.num_final_samples
         final_bytes = _COPIES * n * (mixture.dim + 3) * mixture.alpha.dtype.itemsize
         if n * work >= _MIN_CALL and final_bytes < available_bytes():
-            draw_final = in_parts(threads, n, work, _draw_final, (loop,), carry)
-            final = draw_final(carry)
-    history, recycled = _stacked(steps, loop, carry)
-    return at_once(_conclude, None, loop, carry, history, recycled, final)
+            self._draw_final = InParts(threads, n, work, _draw_final, fixed, key, carry)
+
+    def __call__(self, key: PRNGKeyArray, mixture: Mixture) -> Result:
+        plan, carry = self._plan, Carry.of(mixture)
+        steps = []
+        for step in np.arange(plan.num_steps, dtype=np.int32):
+            if self._steps and (plan.tolerance is None or plan.recycle or not carry.settled):
+                draw, update = self._steps
+                parts = draw(key, carry, step)
+                jax.block_until_ready(carry.steps)  # one step ahead keeps the cores busy, and more would hold memory
+                carry, kept = update(key, carry, parts)
+            steps.append((carry.info, kept))
+        final = self._draw_final and self._draw_final(key, carry)
+        history, recycled = _stacked(steps, Loop(key, mixture, plan), carry)
+        return at_once(_conclude, None, key, mixture, plan, carry, history, recycled, final)
 
 
 def _stacked(steps: list, loop: Loop, carry: Carry) -> tuple:
@@ -104,16 +130,24 @@ def _stacked(steps: list, loop: Loop, carry: Carry) -> tuple:
     return jax.tree.map(lambda leaf: np.zeros((0, *leaf.shape), leaf.dtype), (carry.info, kept))
 
 
-def _draw(loop: Loop, carry: Carry, step: Array, part: Part) -> Swept:
+def _draw(family: Mixture, plan: Plan, key: PRNGKeyArray, carry: Carry, step: Array, part: Part) -> Swept:
+    loop = Loop(key, family, plan)
     return loop.draw(carry, loop.keys()[step], part)
 
 
-def _draw_final(loop: Loop, carry: Carry, part: Part | None = None) -> Swept:
+def _update(family: Mixture, plan: Plan, key: PRNGKeyArray, carry: Carry, parts: list[Swept]) -> tuple[Carry, Any]:
+    return Loop(key, family, plan).update(carry, joined(parts, plan.settings.num_samples))
+
+
+def _draw_final(family: Mixture, plan: Plan, key: PRNGKeyArray, carry: Carry, part: Part | None = None) -> Swept:
+    loop = Loop(key, family, plan)
     return loop.draw_final(carry, loop.keys()[-1], part)
 
 
 @compiled
-def _conclude(loop: Loop, carry: Carry, history: Any, recycled: Any, final: Swept | None) -> Result:
-    if final is None:
-        final = _draw_final(loop, carry)
-    return loop.conclude(carry, history, recycled, final)
+def _conclude(
+    key: PRNGKeyArray, start: Mixture, plan: Plan, carry: Carry, history: Any, recycled: Any, parts: list[Swept] | None
+) -> Result:
+    loop = Loop(key, start, plan)
+    final = joined(parts, plan.num_final_samples) if parts else _draw_final(start, plan, key, carry)
+    return loop.conclude(carry, history, recycled, final, loop.rounding(carry))

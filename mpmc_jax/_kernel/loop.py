@@ -32,6 +32,8 @@ from .step import draw_step, update_step
 
 _CALM_STEPS = 2  # one small change can be luck
 _SETTLED_ESS = 100  # a perplexity that is stuck near 1 / N has not settled
+# Numbers held in a step and in all the steps, up to which a run takes under a twentieth of the time of compiling it.
+_BRIEF = (2**18, 2**23)
 
 
 class Carry(NamedTuple):
@@ -85,6 +87,9 @@ class Loop(NamedTuple):
         moved = jax.tree.map(lambda a, b: jnp.where(carry.settled, a, b), stayed, moved)
         return moved, (batch.draws, eqx.filter(proposal, eqx.is_array))
 
+    def rounding(self, carry: Carry) -> Float[Array, ""]:
+        return self.proposal(carry).mixture._rounding()
+
     def draw_final(self, carry: Carry, key: PRNGKeyArray, part: Part | None = None) -> Swept:
         density, n = self.plan.density.frozen(), self.plan.num_final_samples
         settings = self.plan.settings
@@ -92,7 +97,7 @@ class Loop(NamedTuple):
             key, self.proposal(carry), density, n, quasi=settings.quasi, mesh=settings.mesh, part=part
         )
 
-    def conclude(self, carry: Carry, history: StepInfo, recycled: Any, swept: Swept) -> Result:
+    def conclude(self, carry: Carry, history: StepInfo, recycled: Any, swept: Swept, rounding: Array) -> Result:
         (_, start, plan), settings, proposal = self, self.plan.settings, self.proposal(carry)
         final, adapted = Batch.of(swept, plan.num_final_samples), proposal.mixture
         seeds = jax.vmap(seed_of)(self.keys())
@@ -100,7 +105,7 @@ class Loop(NamedTuple):
         if plan.recycle:
             draws, source = _recycle(recycled, draws, replace(source, seeds=seeds), plan)
         draws = gathered(draws._replace(labels=None), settings.mesh)
-        findings = {Status.COARSE_PRECISION: adapted._rounding() > MAX_ROUNDING}
+        findings = {Status.COARSE_PRECISION: rounding > MAX_ROUNDING}
         valid = is_valid(start) & (True if settings.defensive is None else is_valid(settings.defensive))
         result = Result(
             **final_fields(plan.density, draws, history, carry.faults + final.faults, valid, findings, settings.quasi),
@@ -118,27 +123,61 @@ class Loop(NamedTuple):
         return result
 
 
-def execute(key: PRNGKeyArray, mixture: Mixture, plan: Plan) -> Result:
-    """Once the perplexity has settled, the history repeats its last entry."""
+def execute(key: PRNGKeyArray, mixture: Mixture, plan: Plan, is_one_of_many: bool = False) -> Result:
     mixture, settings = jax.tree.map(constant, (mixture, plan.settings))
     loop = Loop(key, mixture, replace(plan, settings=settings))
+    schedule = _steps_with_one_more if _is_brief(mixture, plan) and not is_one_of_many else _steps_then_final
+    carry, (history, recycled), final = schedule(loop)
+    if plan.num_steps:
+        inputs = loop, history.mixture, carry.steps
+        history = replace(history, log_evidence=with_slopes_of(_drawn_again, inputs, history.log_evidence))
+    return loop.conclude(carry, history, recycled, *final)
+
+
+def _steps_then_final(loop: Loop) -> tuple[Carry, tuple, tuple]:
+    """Once the perplexity has settled, the history repeats its last entry."""
 
     def advance(carry: Carry, key: PRNGKeyArray) -> tuple[Carry, Any]:
         return loop.update(carry, loop.draw(carry, key))
 
     def body(carry: Carry, key: PRNGKeyArray) -> tuple[Carry, Any]:
-        if plan.tolerance is None or plan.recycle:
+        if loop.plan.tolerance is None or loop.plan.recycle:
             carry, kept = advance(carry, key)
         else:
             carry, kept = jax.lax.cond(carry.settled, lambda *_: (carry, None), advance, carry, key)
         return carry, (carry.info, kept)
 
     keys = loop.keys()
-    carry, (history, recycled) = jax.lax.scan(body, Carry.of(mixture), keys[:-1])
-    if plan.num_steps:
-        inputs = loop, history.mixture, carry.steps
-        history = replace(history, log_evidence=with_slopes_of(_drawn_again, inputs, history.log_evidence))
-    return loop.conclude(carry, history, recycled, loop.draw_final(carry, keys[-1]))
+    carry, records = jax.lax.scan(body, Carry.of(loop.start), keys[:-1])
+    return carry, records, (loop.draw_final(carry, keys[-1]), loop.rounding(carry))
+
+
+def _is_brief(mixture: Mixture, plan: Plan) -> bool:
+    n = plan.settings.num_samples
+    held = n * mixture._draw_width()
+    is_uniform = plan.num_final_samples == n and plan.tolerance is None
+    return is_uniform and held <= _BRIEF[0] and 0 < held * plan.num_steps <= _BRIEF[1]
+
+
+def _steps_with_one_more(loop: Loop) -> tuple[Carry, tuple, tuple]:
+    """The same, compiled in less time: the final draws are those of a further step, whose update is dropped."""
+    plan = loop.plan
+
+    @jax.jit  # so that finding the shapes does not trace it a second time
+    def draw(carry: Carry, key: PRNGKeyArray) -> tuple[Swept, Array]:
+        swept = draw_step(key, loop.proposal(carry), plan.density.frozen(), plan.settings, keep=True, whole=True)
+        return swept, loop.rounding(carry)
+
+    def body(state: tuple[Carry, Carry, tuple], key: PRNGKeyArray) -> tuple[tuple, tuple]:
+        _, carry, _ = state
+        swept, rounding = draw(carry, key)
+        moved, kept = loop.update(carry, swept)
+        return (carry, moved, (swept, rounding)), (moved.info, kept)
+
+    first = Carry.of(loop.start)
+    blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), draw.eval_shape(first, loop.key))
+    (carry, _, final), records = jax.lax.scan(body, (first, first, blank), loop.keys())
+    return carry, jax.tree.map(lambda leaf: leaf[:-1], records), final
 
 
 def _drawn_again(inputs: tuple[Loop, Mixture, Int[Array, ""]]) -> Float[Array, "T"]:
@@ -164,12 +203,13 @@ def final_fields(
     """The fields of a Result that follow from its draws. They have no weight unless the mixtures were `valid`."""
     log_weights = with_derivatives(density, draws.u, jnp.where(valid, draws.log_weights, -jnp.inf))[0]
     findings = findings | {Status.INVALID_MIXTURE: ~valid, Status.INFINITE_DENSITY: faults.counts[1] > 0}
-    blurred = is_coarse(density, draws.u, draws.log_target, log_weights)
+    log_density = moving_with(draws.log_target, log_weights)
+    blurred = is_coarse(density, draws.u, log_density, log_weights)
     findings[Status.COARSE_PRECISION] = findings.get(Status.COARSE_PRECISION, False) | blurred
     tally, n = Tally.of(constant(log_weights)), len(log_weights)
     findings[Status.BATCHES_DISAGREE] = saw_more_mass(history, tally.log_evidence(n), tally.log_evidence_se(n))
     log_q = draws.log_target - draws.log_weights
-    fields = diagnose(log_weights, moving_with(draws.log_target, log_weights), findings, quasi, log_q=log_q)
+    fields = diagnose(log_weights, log_density, findings, quasi, log_q=log_q)
     return fields | {"samples": density.space.layout.unflatten(draws.u), "aux": None, "_faults": faults, "_call": "run"}
 
 

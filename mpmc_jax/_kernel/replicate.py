@@ -19,7 +19,7 @@ from .._base.threads import Staged, Threads
 from .._base.tiles import pad_rows, split_evenly
 from .._mixtures.base import Mixture, check_mixture
 from .._results.result import Result
-from .cores import MAX_PART, execute_in_threads, threads_for, work_of_draw
+from .cores import MAX_PART, RunInThreads, threads_for, work_of_draw
 from .loop import execute
 from .plan import Plan, make_plan
 
@@ -74,8 +74,8 @@ def _in_threads(keys: PRNGKeyArray, mixture: Mixture, plan: Plan, threads: int, 
     count = len(keys)
     stacked = mixture.alpha.ndim == 2
     if most == 0:
-        starts = (map_arrays(operator.itemgetter(i), mixture) if stacked else mixture for i in range(count))
-        runs = (execute_in_threads(key, start, plan, threads) for key, start in zip(keys, starts, strict=True))
+        starts = [map_arrays(operator.itemgetter(i), mixture) if stacked else mixture for i in range(count)]
+        runs = map(RunInThreads(keys[0], starts[0], plan, threads), keys, starts)
         parts = [map_arrays(lambda leaf: np.asarray(leaf)[None], run) for run in runs]
     else:
         calls, size = split_evenly(count, min(most, math.ceil(count / threads)))
@@ -122,7 +122,7 @@ def _replicate(keys: PRNGKeyArray, mixture: Mixture, plan: Plan, mesh: Mesh | No
     def one(inputs: tuple[PRNGKeyArray, Mixture | None]) -> Result:
         key, own_arrays = inputs
         start = eqx.combine(own_arrays if stacked else localised(arrays), static)
-        result = execute(key, start, localised(plan))
+        result = execute(key, start, localised(plan), is_one_of_many=True)
         shell.append(eqx.filter(result, eqx.is_array, inverse=True))
         return eqx.filter(result, eqx.is_array)
 

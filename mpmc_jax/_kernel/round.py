@@ -1,5 +1,6 @@
 """One round of importance sampling: draw from a proposal, and weigh. `run` and both schedulers of `sample` call it."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -11,9 +12,9 @@ from jaxtyping import Array, Int, PRNGKeyArray, PyTree
 
 from .._base.arrays import AnyArray, Count, Mask, Points, Scalar, Vector, namespace
 from .._base.modules import Module
-from .._base.noise import Seed
+from .._base.noise import Noise, Seed
 from .._base.quasi import SCRAMBLES, by_scramble, noise_kind
-from .._base.tiles import Part, Swept, sweep
+from .._base.tiles import Part, Runs, Swept, sweep
 from .._proposals.base import Proposal
 from .._targets.faults import Faults
 from .._targets.target import Target
@@ -67,6 +68,7 @@ def draw_and_weigh(
     quasi: bool = False,
     mesh: Mesh | None = None,
     part: Part | None = None,
+    whole: bool = False,
     keep: bool = True,
     sums: Callable[[Points, Vector, Any], tuple] | None = None,
     span: tuple[Count, Count] | None = None,
@@ -80,12 +82,14 @@ def draw_and_weigh(
     xp = namespace(key)
     prepared = proposal.prepared()
 
-    def tile(index: AnyArray, valid: Mask, _: None) -> tuple[tuple, Draws | None]:
+    def noise(index: AnyArray, in_runs: bool = False) -> Noise:
+        numbers = index if span is None else index + xp.asarray(span[0]).astype(np.uint32)
+        return noise_kind(quasi)(key, numbers, proposal.dtype, in_runs)
+
+    def tile(index: AnyArray, valid: Mask, _: None, in_runs: bool = False) -> tuple[tuple, Draws | None]:
         if span is not None:
-            first, count = (xp.asarray(number).astype(np.uint32) for number in span)
-            valid = valid & (index < count)
-            index = index + first
-        proposed = prepared.propose(noise_kind(quasi)(key, index, proposal.dtype), target, valid)
+            valid = valid & (index < xp.asarray(span[1]).astype(np.uint32))
+        proposed = prepared.propose(noise(index, in_runs), target, valid)
         u = proposed.points
         valid = valid & xp.isfinite(proposed.log_q)
         found = target(u, valid)
@@ -101,7 +105,10 @@ def draw_and_weigh(
         return tuple(summaries), Draws(u, found.log_target, log_weights, proposed.components.labels) if keep else None
 
     bytes_per_draw = min(proposal.bytes_per_draw, _HOST_BYTES_PER_DRAW) if xp is np else proposal.bytes_per_draw
-    return sweep(tile, n, bytes_per_draw, mesh=mesh, xp=xp, part=part)
+    runs = Runs(functools.partial(tile, in_runs=True), lambda index: prepared.labels(noise(index)), prepared.num_runs)
+    return sweep(
+        tile, n, bytes_per_draw, mesh=mesh, xp=xp, part=part, whole=whole, runs=runs if runs.num_kinds else None
+    )
 
 
 def _scramble_totals(index: Array, log_weights: Vector) -> Tally:

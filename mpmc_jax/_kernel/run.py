@@ -3,18 +3,21 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 from jax.sharding import Mesh
+from jaxtyping import PRNGKeyArray
 
-from .._base.compiled import compiled
-from .._base.devices import on_mesh, own_transfers
+from .._base.compiled import joined_inputs, split_inputs
+from .._base.devices import own_transfers, repeatable
 from .._base.inputs import as_key
+from .._base.snapshot import Latest
 from .._mixtures.base import Mixture
 from .._results.result import Result
-from .cores import execute_in_threads, threads_for
+from .cores import RunInThreads, is_small, threads_for
 from .loop import execute
-from .plan import make_plan
+from .plan import Plan, make_plan
 
-_execute = compiled(execute)
+_LATEST: Latest[Result] = Latest()
 
 
 @own_transfers
@@ -72,13 +75,30 @@ def run(
         quasi: draw scrambled Sobol points, which make estimates more precise, in place of independent ones.
     """
     options = {name: value for name, value in locals().items() if name in run.__kwdefaults__}  # type: ignore[operator]
-    plan = make_plan(logdensity_fn, mixture, num_samples, num_steps, args, **options)
-    mixture._require_single("run")
     key = as_key(key)
-    per_step = plan.settings.num_samples if plan.num_steps > 0 else 0
+
+    def prepare() -> Callable[[list], Result]:
+        return _prepared(key, mixture, make_plan(logdensity_fn, mixture, num_samples, num_steps, args, **options))
+
+    parts, structure = jax.tree.flatten(defensive)
+    sources = logdensity_fn, args, num_samples, num_steps, options | {"defensive": parts, "mesh": None}
+    return _LATEST.call(sources, (key, mixture), prepare, others=(structure, mesh))
+
+
+def _prepared(key: PRNGKeyArray, mixture: Mixture, plan: Plan) -> Callable[[list], Result]:
+    """The run, as a function of the arrays in a key and a mixture that are shaped as these are."""
+    mixture._require_single("run")
+    density, settings = plan.density, plan.settings
+    per_step = settings.num_samples if plan.num_steps > 0 else 0
     at_a_time = max(per_step, plan.num_final_samples)
     in_all = per_step * plan.num_steps + plan.num_final_samples
-    threads = threads_for(at_a_time, in_all, mixture, plan.density, plan.settings, key)
+    threads = threads_for(at_a_time, in_all, mixture, density, settings, key)
     if threads:
-        return execute_in_threads(key, mixture, plan, threads)
-    return on_mesh(_execute, plan.settings.mesh, key, mixture, plan, heavy=plan.density.is_heavy)
+        run, (static, _) = RunInThreads(key, mixture, plan, threads), split_inputs((key, mixture))
+        return lambda arrays: run(*joined_inputs(static, arrays))
+    small = is_small(at_a_time, mixture, density)
+    return repeatable(_execute, settings.mesh, (plan,), (key, mixture), density.is_heavy, small)
+
+
+def _execute(plan: Plan, key: PRNGKeyArray, mixture: Mixture) -> Result:
+    return execute(key, mixture, plan)

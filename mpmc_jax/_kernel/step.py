@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._base.arrays import Points, Vector
 from .._base.tiles import Part, Swept
-from .._mixtures.em import Weighted, component_sums, maximise, memberships, refit
+from .._mixtures.em import Weighted, component_sums, maximise, memberships, refit, with_statistics
 from .._proposals.mixture import Components, MixtureProposal
 from .._targets.density import Density
 from .._targets.space import Space
@@ -27,16 +27,22 @@ def draw_step(
     settings: Settings,
     keep: bool,
     part: Part | None = None,
+    whole: bool = False,
 ) -> Swept:
     """The first half of a step, which threads can share."""
-    holds = settings.holds_draws(proposal.mixture)
 
     def update_sums(u: Points, log_weights: Vector, components: Components) -> tuple:
         shares = memberships(components.responsibilities, settings.labels_to_fit(components.labels))
         return component_sums(components.mixture, u, log_weights, shares, settings.rule)
 
-    how: dict[str, Any] = {"quasi": settings.quasi, "mesh": settings.mesh, "part": part, "keep": keep or holds}
-    return draw_and_weigh(key, proposal, density, settings.num_samples, sums=None if holds else update_sums, **how)
+    how: dict[str, Any] = {"quasi": settings.quasi, "mesh": settings.mesh, "part": part, "whole": whole}
+    if settings.holds_draws(proposal.mixture):
+        return draw_and_weigh(key, proposal, density, settings.num_samples, **how)
+    prepared = proposal.prepared()
+    (tally, *others), draws = draw_and_weigh(
+        key, prepared, density, settings.num_samples, keep=keep, sums=update_sums, **how
+    )
+    return (with_statistics(tally, prepared.mixture), *others), draws
 
 
 def update_step(swept: Swept, proposal: MixtureProposal, density: Density, settings: Settings) -> tuple[Any, Batch]:

@@ -101,6 +101,13 @@ class Mixture(eqx.Module):
         """The same mixture, holding whatever `component_log_prob` and `statistics` would both compute from this x."""
         return self
 
+    def _summands(self, x: Float[Array, "n p"], weights: Float[Array, "D n"]) -> PyTree:
+        """What is added up over the tiles, and `_statistics_from` then turns into `statistics`."""
+        return self.statistics(x, weights)
+
+    def _statistics_from(self, sums: PyTree) -> PyTree:
+        return sums
+
     def _usable(self) -> Bool[Array, "D"]:
         """Which components have valid parameters."""
         xp = namespace(self.alpha)
@@ -110,6 +117,10 @@ class Mixture(eqx.Module):
     def _rounding(self) -> Float[Array, ""]:
         """About how much the log density is blurred, in nats, by rounding the draws to floating point."""
         return jnp.zeros((), self.alpha.dtype)
+
+    def _gains_from_runs(self) -> bool:
+        """Whether `component_sample` is the faster for draws that have been sorted by component."""
+        return False
 
     def _draw_width(self) -> int:
         """Numbers held for each draw while it is weighed, which sets the tile size."""

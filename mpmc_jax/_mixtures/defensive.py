@@ -35,10 +35,18 @@ class DefensiveMixture(Module):
     def near(self, x: Points) -> Self:
         return replace(self, mixture=localised(self.mixture)._near(x))
 
+    @property
+    def num_runs(self) -> int:
+        return sum(part.num_components for part in self._parts()) if self.mixture._gains_from_runs() else 0
+
+    def labels(self, noise: Noise) -> Int[Array, "n"]:
+        """Each draw's component. Those from D upward belong to the defensive part."""
+        return choose_labels(noise, localised(self)._alpha())
+
     def sample(self, noise: Noise) -> tuple[Points, Int[Array, "n"]]:
-        """Points and their components. Labels from D upward belong to the defensive part."""
+        """Points and their `labels`."""
         self = localised(self)
-        labels = choose_labels(noise, self._alpha())
+        labels = self.labels(noise)
         size = self.mixture.num_components
         x = self.mixture.component_sample(noise, labels.clip(None, size - 1))
         if self.defensive is not None:

@@ -10,15 +10,25 @@ from typing import Any, NamedTuple, Self, cast
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from .._base.arrays import constant, diagonal, matmul, namespace, repeat, special
+from .._base.arrays import diagonal, each_times, matmul, namespace, repeat, special
 from .._base.factors import cholesky, invert_lower
 from .._base.modules import replace
 from .._base.noise import Noise
+from .._base.reductions import at_least_of
 from .base import Mixture
 from .parameters import cholesky_of, elliptical_parameters
-from .products import colour, squared_length, whiten, whitened_moments
+from .products import (
+    colour,
+    cross_moments,
+    homogeneous,
+    in_bands,
+    is_dear_to_spread,
+    squared_length,
+    whiten,
+    whitened_moments,
+)
 
 NU_RANGE = (0.1, 1000.0)
 _OVERFLOW_COST = 10  # so that a thousandth of the mass counts as coarse rounding
@@ -33,25 +43,34 @@ class Moments(NamedTuple):
     tail: Float[Array, "D"] | None = None
 
 
+class _CrossMoments(NamedTuple):
+    """Sums from which the `Moments` follow by one product, which is then not repeated for each tile."""
+
+    zeroth: Float[Array, "D"]
+    cross: list[Float[Array, "D rows columns"]]
+    tail: Float[Array, "D"] | None = None
+
+
 class _Whitened(NamedTuple):
     x: Float[Array, "n p"]
-    centred: Float[Array, "p n"]
-    bands: list[Float[Array, "rows D n"]]
+    centred: Float[Array, "1+p n"]
+    bands: list[Float[Array, "D rows n"]]
     squared_distance: Float[Array, "D n"]
 
 
 class _Whitener(NamedTuple):
-    """y = matrix · (x − centre, 1) for every component at once."""
+    """y = matrix · (1, x − centre) for every component at once."""
 
     centre: Float[Array, "p"]
-    matrix: Float[Array, "p D p+1"]
+    matrix: Float[Array, "D p 1+p"]
+    bands: list[Float[Array, "D rows columns"]]  # of the matrix
     held: _Whitened | None = None  # XLA would find the repeats for itself, but NumPy must be told
 
     def __call__(self, x: Float[Array, "n p"]) -> _Whitened:
         if self.held is not None and self.held.x is x:
             return self.held
-        centred = x.T - self.centre[:, None]
-        bands = whiten(self.matrix, centred)
+        centred = homogeneous(x, self.centre)
+        bands = whiten(self.bands, centred)
         return _Whitened(x, centred, bands, squared_length(bands))
 
 
@@ -69,16 +88,17 @@ class _Elliptical(Mixture):
         """Sigma = L Lᵀ. For a Student-t this is the scale matrix; the covariance is nu / (nu − 2) times it."""
         return jnp.matmul(self.chol, self.chol.mT, precision="highest")
 
+    def statistics(self, x: Float[Array, "n p"], weights: Float[Array, "D n"]) -> Moments:
+        return self._statistics_from(self._cross_moments(x, weights))
+
     def m_step(self, means: Moments) -> Self:
         """The paper's updates of mu and Sigma (sections 3.1 and 4.2), in whitened coordinates."""
-        shift = means.first / means.zeroth[:, None]
+        shift = means.first * (1 / means.zeroth)[:, None]
         factor = cholesky(means.second - means.first[:, :, None] * shift[:, None, :])
         # A pivot that is no larger than the rounding error of that subtraction means a singular matrix.
-        rounding = 8 * np.finfo(factor.dtype).eps * diagonal(means.second)
-        definite = (diagonal(factor) ** 2 > rounding).all(1)
-        mu = self.mu + matmul(self.chol, shift[:, :, None])[:, :, 0]
-        chol = matmul(self.chol, factor)
-        return replace(self, mu=mu, chol=namespace(means.first).where(definite[:, None, None], chol, np.nan))
+        is_lost = factor**2 <= 8 * np.finfo(factor.dtype).eps * means.second
+        factor = namespace(factor).where(np.eye(self.dim, dtype=bool)[None] & is_lost, np.nan, factor)
+        return replace(self, mu=self.mu + each_times(self.chol, shift), chol=matmul(self.chol, factor))
 
     def expected_statistics(self) -> Moments:
         xp = namespace(self.alpha)
@@ -93,11 +113,11 @@ class _Elliptical(Mixture):
             return self
         # Centred on the narrowest component, no other loses more digits than x itself has lost.
         width = xp.where(self.alpha[:, None] > 0, xp.abs(self.chol).max(2), np.inf)
-        centre = constant(xp.where(width == width.min(0)[None], self.mu, -np.inf).max(0))
-        offsets = (centre[None] - self.mu)[:, :, None]
+        centre = at_least_of(width, self.mu)
         inverse = invert_lower(self.chol)
-        matrix = xp.concatenate([inverse, matmul(inverse, offsets)], 2)
-        return replace(self, _whitener=_Whitener(centre, matrix.swapaxes(0, 1)))
+        offsets = each_times(inverse, centre[None] - self.mu)
+        matrix = xp.concatenate([offsets[:, :, None], inverse], 2)
+        return replace(self, _whitener=_Whitener(centre, matrix, in_bands(matrix)))
 
     def _near(self, x: Float[Array, "n p"]) -> Self:
         whitener = self._whitening()
@@ -107,27 +127,41 @@ class _Elliptical(Mixture):
         return cast(_Whitener, self._prepared()._whitener)
 
     def _usable(self) -> Bool[Array, "D"]:
-        triangular = (np.tri(self.dim, dtype=bool)[None] | (self.chol == 0)).all((1, 2))
-        return super()._usable() & triangular & (diagonal(self.chol) > 0).all(1)
+        xp, p = namespace(self.chol), self.dim
+        fits = xp.where(np.eye(p, dtype=bool)[None], self.chol > 0, np.tri(p, dtype=bool)[None] | (self.chol == 0))
+        sound = (fits & xp.isfinite(self.chol) & xp.isfinite(self.mu)[:, :, None]).all((1, 2))
+        return sound & xp.isfinite(self.alpha)
 
     def _rounding(self) -> Float[Array, ""]:
         # The squared length, in whitened coordinates, of one floating-point step along each axis.
         spacing = jnp.finfo(self.mu.dtype).eps * (jnp.abs(self.mu) + jnp.abs(self.chol).max(2))
-        steps = self._whitening().matrix[:, :, :-1] * spacing[None]
-        return jnp.sum(jnp.where(self.alpha > 0, self.alpha * jnp.sum(steps**2, (0, 2)), 0))
+        steps = self._whitening().matrix[:, :, 1:] * spacing[:, None]
+        return jnp.sum(jnp.where(self.alpha > 0, self.alpha * jnp.sum(steps**2, (1, 2)), 0))
 
-    def _moments(self, x: Float[Array, "n p"], weights: Float[Array, "D n"]) -> Moments:
-        whitener = self._whitening()
-        _, centred, bands, _ = whitener(x)
-        return Moments(weights.sum(1), *whitened_moments(whitener.matrix, centred, bands, weights))
+    def _summands(self, x: Float[Array, "n p"], weights: Float[Array, "D n"]) -> PyTree:
+        is_overridden = type(self).statistics is not _Elliptical.statistics
+        return self.statistics(x, weights) if is_overridden else self._cross_moments(x, weights)
+
+    def _statistics_from(self, sums: PyTree) -> PyTree:
+        if not isinstance(sums, _CrossMoments):
+            return sums
+        return Moments(sums.zeroth, *whitened_moments(self._whitening().matrix, sums.cross), sums.tail)
+
+    def _cross_moments(self, x: Float[Array, "n p"], weights: Float[Array, "D n"]) -> _CrossMoments:
+        _, centred, bands, _ = self._whitening()(x)
+        return _CrossMoments(weights.sum(1), cross_moments(centred, bands, weights))
 
     def _log_determinant(self) -> Float[Array, "D"]:
         return namespace(self.chol).log(diagonal(self.chol)).sum(1)
 
-    def _colour(self, z: Float[Array, "n p"], labels: Int[Array, "n"]) -> Float[Array, "n p"]:
+    def _gains_from_runs(self) -> bool:
+        return is_dear_to_spread(self.num_components, self.dim)
+
+    def _colour(self, z: Float[Array, "n p"], labels: Int[Array, "n"], noise: Noise) -> Float[Array, "n p"]:
+        x = colour(self.mu, self.chol, z, labels, noise._in_runs)
         # A very heavy tail can overflow. The clip also stops XLA from folding the transpose into a slower product.
         largest = np.finfo(z.dtype).max / 4
-        return namespace(self.mu, z).clip(colour(self.mu, self.chol, z, labels), -largest, largest).T
+        return namespace(x).clip(x, -largest, largest).T
 
 
 class GaussianMixture(_Elliptical):
@@ -149,10 +183,7 @@ class GaussianMixture(_Elliptical):
         return -0.5 * self._whitening()(x).squared_distance - normaliser[:, None]
 
     def component_sample(self, noise: Noise, labels: Int[Array, "n"]) -> Float[Array, "n p"]:
-        return self._colour(noise.normal(self.dim), labels)
-
-    def statistics(self, x: Float[Array, "n p"], weights: Float[Array, "D n"]) -> Moments:
-        return self._moments(x, weights)
+        return self._colour(noise.normal(self.dim), labels, noise)
 
 
 class StudentTMixture(_Elliptical):
@@ -179,13 +210,13 @@ class StudentTMixture(_Elliptical):
         # A select, since under shard_map JAX 0.10 cannot index an array that comes from outside.
         own = labels[None] == np.arange(self.num_components, dtype=labels.dtype)[:, None]
         nu = namespace(self.nu, labels).where(own, self.nu[:, None], 0).max(0)
-        return self._colour(noise.student_t(self.dim, nu), labels)
+        return self._colour(noise.student_t(self.dim, nu), labels, noise)
 
-    def statistics(self, x: Float[Array, "n p"], weights: Float[Array, "D n"]) -> Moments:
+    def _cross_moments(self, x: Float[Array, "n p"], weights: Float[Array, "D n"]) -> _CrossMoments:
         xp = namespace(self.mu, x)
         distance = self._relative_distance(x)
         ratio = 1 + self.dim / self.nu
-        moments = self._moments(x, weights * ratio[:, None] / (1 + distance))
+        moments = super()._cross_moments(x, weights * ratio[:, None] / (1 + distance))
         log_gamma = xp.log(ratio)[:, None] - xp.log1p(distance)
         return moments._replace(tail=xp.where(weights > 0, weights * log_gamma, 0).sum(1) - moments.zeroth)
 
@@ -218,7 +249,7 @@ class StudentTMixture(_Elliptical):
         return replace(super()._prepared(), _log_constant=normaliser - self._log_determinant())
 
     def _usable(self) -> Bool[Array, "D"]:
-        return super()._usable() & (self.nu > 0)
+        return super()._usable() & (self.nu > 0) & (self.nu < np.inf)
 
     def _rounding(self) -> Float[Array, ""]:
         """With a very small nu, a share of the draws lie so far out that their squared distance overflows."""

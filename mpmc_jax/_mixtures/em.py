@@ -82,9 +82,15 @@ def component_sums(
     xp = namespace(log_weights)
     weights = relative_weights(log_weights)[1][None]
     weights = xp.where(weights > 0, weights * shares, 0)
-    statistics = mixture.statistics(x, weights) if rule.uses_statistics(mixture) else None
+    summands = mixture._summands(x, weights) if rule.uses_statistics(mixture) else None
     squares = None if rule.shrinkage is None else xp.sum(weights**2, 1)
-    return squares, (weights.sum(1), statistics)
+    return squares, (weights.sum(1), summands)
+
+
+def with_statistics(tally: Tally, prepared: Mixture) -> Tally:
+    """The total of `component_sums` over all the tiles, as `maximise` takes it."""
+    squares, (mass, sums) = tally.extras
+    return tally.with_extras(squares, (mass, prepared._statistics_from(sums)))
 
 
 def maximise(mixture: Mixture, tally: Tally, rule: UpdateRule, refitted: Mixture | None = None) -> Mixture:
@@ -99,7 +105,7 @@ def maximise(mixture: Mixture, tally: Tally, rule: UpdateRule, refitted: Mixture
         keep = prior_count / (prior_count + effective_count)
 
     if statistics is not None:
-        means = jax.tree.map(lambda leaf: leaf / _per_component(mass, leaf), statistics)
+        means = jax.tree.map(lambda leaf: leaf * _per_component(1 / mass, leaf), statistics)
         expected = None if keep is None else mixture.expected_statistics()
         if keep is not None and expected is not None:
             means, keep = _blend(means, expected, keep), None
@@ -114,7 +120,8 @@ def maximise(mixture: Mixture, tally: Tally, rule: UpdateRule, refitted: Mixture
     alive = refitted._usable() & (alpha > np.finfo(alpha.dtype).eps)
     alpha = xp.where(alive, alpha, 0)
     updated = map_arrays(lambda old, new: xp.where(_per_component(alive, new), new, old), mixture, refitted)
-    return replace(updated, alpha=xp.where(alive.any(), alpha / alpha.sum(), mixture.alpha))
+    total = alpha.sum()
+    return replace(updated, alpha=xp.where(total > 0, alpha / total, mixture.alpha))
 
 
 def _per_component(values: Array, like: Array) -> Array:
@@ -141,7 +148,7 @@ def expect(
         return (tally,), shares.T if rule.needs_draws(proposal.mixture) else None
 
     (tally,), shares = sweep(tile, len(draws.x), proposal.bytes_per_draw, draws, mesh, xp)
-    return tally, shares
+    return with_statistics(tally, prepared.mixture), shares
 
 
 def refit(proposal: DefensiveMixture, draws: Weighted, rule: UpdateRule, mesh: Mesh | None = None) -> Mixture:

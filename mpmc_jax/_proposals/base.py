@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Float, PyTree
+from jaxtyping import Float, Int, PyTree
 
 from .._base.arrays import AnyArray, Count, Mask, Points, Scalar, Vector, map_arrays, namespace
 from .._base.compiled import compiled
@@ -75,6 +75,14 @@ class Proposal(Module):
     def prepared(self) -> Self:
         """With anything cached that would otherwise be worked out again for each tile of draws."""
         return self
+
+    @property
+    def num_runs(self) -> int:
+        """The number of its `labels`, if it makes draws faster when they are sorted by those. Otherwise zero."""
+        return 0
+
+    def labels(self, noise: Noise) -> Int[AnyArray, "n"]:
+        raise NotImplementedError
 
     @property
     def marginal(self) -> "Tractable":

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._base.arrays import AnyArray, Points, Vector, cond, namespace
+from .._base.arrays import AnyArray, Points, Vector, namespace, stacked
 from .._base.modules import Module
+from .._base.reductions import count_and_first
 
 
 class Faults(Module):
@@ -23,12 +24,12 @@ class Faults(Module):
 
     @classmethod
     def of(cls, u: Points, values: Vector, valid: Bool[AnyArray, "n"]) -> "Faults":
-        def locate() -> Faults:
-            xp = namespace(values)
-            found = valid[None] & xp.stack([xp.isnan(values), values == np.inf])
-            return cls(found.sum(1, dtype=np.int32), xp.where(found.any(1)[:, None], u.T[:, found.argmax(1)].T, 0))
-
-        return cond((values < np.inf).all(), lambda: cls.none(u.shape[1], u.dtype), locate)
+        xp = namespace(values)
+        if xp is np and (values < np.inf).all():
+            return cls.none(u.shape[1], u.dtype)
+        found = valid[None] & stacked((xp.isnan(values), values == np.inf))
+        counts, rows = count_and_first(found)
+        return cls(counts, xp.where(counts[:, None] > 0, u.T[:, rows].T, 0))
 
     def __add__(self, other: Self) -> Self:
         xp = namespace(self.counts, other.counts)

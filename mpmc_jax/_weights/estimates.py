@@ -132,4 +132,5 @@ def mean_change(log_weights: Vector, before: Vector, after: Vector) -> Scalar:
     """The weighted mean distance between two log densities, where both are finite."""
     xp = namespace(log_weights, after)
     change = abs(after - before)
-    return xp.where(xp.isfinite(change) & xp.isfinite(log_weights), normalised(log_weights) * change, 0).sum()
+    weights = relative_weights(log_weights)[1]
+    return xp.where(xp.isfinite(change) & (weights > 0), weights * change, 0).sum() / xp.maximum(weights.sum(), 1)

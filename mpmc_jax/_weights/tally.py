@@ -1,6 +1,7 @@
 """Weighted sums that merge stably in log space, and the diagnostics that follow from them."""
 
 import math
+import operator
 from typing import Any, Self
 
 import equinox as eqx
@@ -8,11 +9,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from .._base.arrays import Scalar, Vector, constant, namespace
+from .._base.arrays import Scalar, Vector, constant, namespace, stacked
 from .._base.modules import Module, replace
 from .counts import Count, as_divisor, as_float
 
 _TOTAL, _W_LOG_W, _W_LOG_Q, _SQUARE = range(4)
+_LARGE = 1024  # numbers
 
 
 def relative_weights(log_weights: Vector) -> tuple[Scalar, Vector]:
@@ -31,13 +33,14 @@ class Tally(Module):
     """Sums over draws, with every weight divided by exp(shift).
 
     They lie in one vector, since on a CPU each small array costs a kernel to compile and to launch. Those that are
-    proportional to w² lie together, from `_SQUARE` on.
+    proportional to w² lie together, from `_SQUARE` on. A large array is not worth copying, and stays apart.
     """
 
     shift: Scalar
     _sums: Float[Array, "size"]
+    _large: tuple[Array, ...]
     _num_squares: int = eqx.field(static=True)
-    _structure: tuple[Any, tuple] = eqx.field(static=True)  # the extras' tree and shapes
+    _structure: tuple[Any, tuple] = eqx.field(static=True)  # the extras' tree and shapes, with None for a large one
 
     @classmethod
     def of(
@@ -50,24 +53,34 @@ class Tally(Module):
         """`squares` and `linear` are further sums, taken with `relative_weights(log_weights)`."""
         xp = namespace(log_weights)
         shift, w = relative_weights(log_weights)
-        row = np.arange(4)[:, None]
-        log_w = xp.where(w > 0, log_weights - shift, 0)[None]
-        factor = xp.where(row == _SQUARE, w[None], xp.asarray(log_q, w.dtype).reshape(1, -1))
-        factor = xp.where(row == _TOTAL, 1, xp.where(row == _W_LOG_W, log_w, factor))
+        w_log_w = w * xp.where(w > 0, log_weights - shift, 0)
+        terms = w, w_log_w, w * xp.asarray(log_q, w.dtype), w * w
+        return cls._packed(shift, stacked(terms).sum(1), squares, linear)
+
+    @classmethod
+    def _packed(cls, shift: Scalar, own: Float[Array, "4"], squares: Float[Array, "D"] | None, linear: PyTree) -> Self:
         leaves, tree = jax.tree.flatten((squares, linear))
-        extras = [leaf.ravel().astype(w.dtype) for leaf in leaves]
-        sums = xp.concatenate([xp.sum(w[None] * factor, 1), *extras])
-        shapes = tuple(leaf.shape for leaf in leaves)
+        shapes = tuple(None if leaf.size > _LARGE and leaf is not squares else leaf.shape for leaf in leaves)
+        small = [
+            leaf.ravel().astype(own.dtype) for leaf, shape in zip(leaves, shapes, strict=True) if shape is not None
+        ]
+        large = tuple(leaf.astype(own.dtype) for leaf, shape in zip(leaves, shapes, strict=True) if shape is None)
         num_squares = 1 if squares is None else 1 + len(squares)
-        return cls(shift, sums, num_squares, (tree, shapes))
+        return cls(shift, namespace(own).concatenate([own, *small]), large, num_squares, (tree, shapes))
+
+    def with_extras(self, squares: Float[Array, "D"] | None, linear: PyTree) -> Self:
+        return self._packed(self.shift, self._sums[: _SQUARE + 1], squares, linear)
 
     @property
     def extras(self) -> tuple[Float[Array, "D"] | None, PyTree]:
         """The `squares` and `linear` sums."""
         tree, shapes = self._structure
-        leaves = []
+        leaves, large = [], iter(self._large)
         start = _SQUARE + 1
         for shape in shapes:
+            if shape is None:
+                leaves.append(next(large))
+                continue
             end = start + math.prod(shape)
             leaves.append(self._sums[start:end].reshape(shape))
             start = end
@@ -104,14 +117,17 @@ class Tally(Module):
         return xp.sqrt(variance + rounding**2)
 
     def absorb(self, error: Self, other: Self) -> tuple[Self, Self]:
-        """Kahan's summation: float32 would otherwise drift over the 10⁵ tiles of a large step."""
+        """In float32, Kahan's summation, since it would otherwise drift over the 10⁵ tiles of a large step."""
         xp = namespace(self.total)
         shift = xp.where(self.total > 0, xp.maximum(self.shift, other.shift), other.shift)
         old = self._sums_at(shift)
-        lost = self._with(self.shift, error._sums)._sums_at(shift)
-        addend = other._sums_at(shift) + lost
-        new = old + addend
-        return self._with(shift, new), self._with(error.shift, addend - (new - old))
+        if self.shift.dtype.itemsize > 4:
+            return self._with(shift, jax.tree.map(operator.add, old, other._sums_at(shift))), error
+        lost = replace(error, shift=self.shift)._sums_at(shift)
+        addend = jax.tree.map(operator.add, other._sums_at(shift), lost)
+        new = jax.tree.map(operator.add, old, addend)
+        rounding = jax.tree.map(lambda addend, new, old: addend - (new - old), addend, new, old)
+        return self._with(shift, new), self._with(error.shift, rounding)
 
     def across(self, axes: tuple[str, ...]) -> Self:
         shift = jax.lax.pmax(self.shift, axes)
@@ -120,13 +136,15 @@ class Tally(Module):
     def _mean_weight(self, n: Count) -> Scalar:
         return self.total / as_divisor(n, self.total.dtype)
 
-    def _with(self, shift: Array, sums: Array) -> Self:
-        return replace(self, shift=shift, _sums=sums)
+    def _with(self, shift: Array, sums: tuple[Array, ...]) -> Self:
+        return replace(self, shift=shift, _sums=sums[0], _large=sums[1:])
 
-    def _sums_at(self, shift: Scalar) -> Float[Array, "size"]:
+    def _sums_at(self, shift: Scalar) -> tuple[Array, ...]:
+        """The vector, and then the large arrays."""
         xp = namespace(shift)
         change = xp.clip(self.shift - shift, -1e4, 0)
         ratio = xp.exp(change)
         slot = np.arange(len(self._sums))
         squared = (slot >= _SQUARE) & (slot < _SQUARE + self._num_squares)
-        return xp.where(squared, ratio**2, ratio) * (self._sums + xp.where(slot == _W_LOG_W, change * self.total, 0))
+        sums = xp.where(squared, ratio**2, ratio) * (self._sums + xp.where(slot == _W_LOG_W, change * self.total, 0))
+        return sums, *(ratio * array for array in self._large)

@@ -8,8 +8,9 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from .._base.arrays import AnyArray, Scalar, Vector, constant, largest, namespace
+from .._base.reductions import at_least_of, totals
 from .counts import Count, as_divisor, as_float, count_of, most_draws, real_rows
-from .estimates import normalised, scrambled_error
+from .estimates import mean_change, normalised, scrambled_error
 from .status import MAX_ROUNDING, MIN_ESS, Status
 from .tally import Tally, relative_weights
 
@@ -74,9 +75,7 @@ def diagnose(
 
 def _rounding(log_weights: Vector, log_density: Vector) -> Scalar:
     """The spacing of floating-point numbers at a typical value of the log density."""
-    xp = namespace(log_weights)
-    weights = normalised(log_weights)
-    return np.finfo(log_weights.dtype).eps * (1 + xp.where(weights > 0, weights * xp.abs(log_density), 0).sum())
+    return np.finfo(log_weights.dtype).eps * (1 + mean_change(log_weights, 0, log_density))
 
 
 def saw_more_mass(earlier: Any, log_evidence: Scalar, error: Scalar) -> Bool[AnyArray, ""]:
@@ -144,23 +143,26 @@ def pareto_k(log_weights: Vector, resolution: Scalar | float = 0.0, num_draws: C
     cutoff = top[size]
     tail = top[:-1]
     above = (tail > cutoff + resolution) & real_rows(room, size)
-    count = above.sum().astype(dtype)
-    excess = xp.where(above, xp.exp(tail) - xp.exp(cutoff), 0)
+    count, distinct = totals(above.astype(dtype), (above & (tail > top[1:] + resolution)).astype(dtype))
+    weights = xp.exp(top)
+    excess = xp.where(above, weights[:-1] - weights[size], 0)
     quartile = excess[(count - xp.floor(count / 4 + 0.5)).astype(np.int32)]
 
     grid = np.arange(_grid_size(room, room), dtype=dtype) + 0.5
     grid_size = _grid_size(size, room)
     offsets = 1 - namespace(grid_size).sqrt(as_float(grid_size, dtype) / grid)
-    rates = 1 / excess[0] + offsets / (3 * quartile)
+    rates = (3 * quartile + offsets * excess[0]) / (3 * quartile * excess[0])
     shapes = xp.log1p(-rates[:, None] * excess[None]).sum(1) / count
     likelihood = count * (xp.log(-rates / shapes) - shapes - 1)
     usable = real_rows(len(grid), grid_size) & ~xp.isnan(likelihood)
-    rate = xp.sum(rates * normalised(xp.where(usable, likelihood, -np.inf)))
-    k = (xp.log1p(-rate * excess).sum() + 5) / (count + 10)  # with a weak prior at 1/2
+    likelihood = xp.where(usable, likelihood, -np.inf)
+    posterior = xp.exp(likelihood - at_least_of(-likelihood, likelihood))
+    weighted_rates, total = totals(rates * posterior, posterior)
+    logs, heights = totals(xp.log1p(-weighted_rates / total * excess), xp.where(above, tail - cutoff, 0))
+    k = (logs + 5) / (count + 10)  # with a weak prior at 1/2
 
     # A discrete target gives a tail of a few distinct values, which upsets that fit but not Hill's estimate.
-    distinct = xp.sum(above & (tail > top[1:] + resolution), dtype=dtype)
-    hill = xp.where(above, tail - cutoff, 0).sum() / count
+    hill = heights / count
     k = xp.where(4 * distinct < count, xp.minimum(k, hill), k)
 
     mostly_ties = (2 * count < as_float(size, dtype)) & (-cutoff <= 4 * resolution)
@@ -197,17 +199,11 @@ def grows_at_edge(log_weights: Vector, log_q: Vector, num_draws: Count | None = 
     outward = constant(xp.where(alive, -log_q, -np.inf))
     outer = largest(outward, room)
 
-    outermost = _mean_weight(weights, outer, 0, edge)
-    inside = _mean_weight(weights, outer, edge, _EDGE_SPAN * edge)
+    shell = real_rows(room, _EDGE_SPAN * edge) & ~real_rows(room, edge)
+    outermost, inside = totals(xp.where(real_rows(room, edge), weights[outer], 0), xp.where(shell, weights[outer], 0))
+    size = as_float(edge, weights.dtype)
+    outermost, inside = outermost / size, inside / ((_EDGE_SPAN - 1) * size)
     overall = weights.sum() / xp.maximum(alive.sum(dtype=weights.dtype), 1)
     ratio_at_half = math.sqrt(_EDGE_SPAN) + 1  # of the edge's mean to the shell's, when k = 1/2
     enough = alive[outer[_EDGE_SPAN * edge - 1]] & (n >= _MIN_EDGE_DRAWS)
     return enough & (outermost > ratio_at_half * inside) & (outermost > overall)
-
-
-def _mean_weight(weights: Vector, order: Int[AnyArray, "m"], start: Count, stop: Count) -> Scalar:
-    """Of the draws order[start:stop]."""
-    if isinstance(stop, int):  # a slice compiles to fewer kernels than a mask
-        return weights[order[start:stop]].mean()
-    between = real_rows(len(order), stop) & ~real_rows(len(order), start)
-    return namespace(stop).where(between, weights[order], 0).sum() / as_float(stop - start, weights.dtype)
