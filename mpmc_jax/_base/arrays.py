@@ -85,11 +85,15 @@ def largest(values: Float[AnyArray, "n"], k: int) -> Int[AnyArray, "k"]:
 
 def assigned(array: AnyArray, index: Any, value: Any) -> AnyArray:
     """A copy with array[index] = value."""
+    return overwritten(array.copy() if namespace(array, index, value) is np else array, index, value)
+
+
+def overwritten(array: AnyArray, index: Any, value: Any) -> AnyArray:
+    """The same, for an array that is of no further use. NumPy's is changed in place."""
     if namespace(array, index, value) is jnp:
         return jnp.asarray(array).at[index].set(value)
-    changed = array.copy()
-    changed[index] = value
-    return changed
+    array[index] = value
+    return array
 
 
 def cond(condition: Bool[AnyArray, ""], then: Callable[[], T], otherwise: Callable[[], T]) -> T:

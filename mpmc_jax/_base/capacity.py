@@ -102,6 +102,11 @@ def also(flag: Flag, further: Callable[[], Flag]) -> Flag:
     return flag and further() if namespace(flag) is np else flag & further()
 
 
+def either(flag: Flag, further: Callable[[], Flag]) -> Flag:
+    """`flag or further()`, likewise."""
+    return flag or further() if namespace(flag) is np else flag | further()
+
+
 def first_rows(xp: Any, count: Count, capacity: int) -> Bool[AnyArray, "m"]:
     """Which rows are real, of an array that is to hold `count`."""
     return xp.arange(extent(xp, count, capacity)) < count

@@ -18,7 +18,11 @@ from .arrays import AnyArray, matmul, namespace
 from .devices import computed_once
 from .modules import Module
 
-_ROTATIONS = [tuple(row) for row in np.array([[13, 15, 26, 6], [17, 29, 16, 24]], np.uint32)]
+# Each as its two shifts. NumPy takes an array as an operand faster than a scalar.
+_ROTATIONS = [
+    tuple((np.array(bits, np.uint32), np.array(32 - bits, np.uint32)) for bits in block)
+    for block in ((13, 15, 26, 6), (17, 29, 16, 24))
+]
 LABEL, RADIUS, ANGLE, UNIFORM, KEYS = (np.uint32(stream << 28) for stream in range(1, 6))
 GOLDEN = np.uint32(0x9E3779B9)  # 2³² over the golden ratio, whose multiples are evenly spread
 
@@ -42,9 +46,9 @@ def threefry(
 
 
 def _four_rounds(a: AnyArray, b: AnyArray, rotations: tuple) -> tuple[AnyArray, AnyArray]:
-    for bits in rotations:
+    for bits, rest in rotations:
         a += b
-        wrapped = b >> (32 - bits)
+        wrapped = b >> rest
         b <<= bits
         b |= wrapped
         b ^= a

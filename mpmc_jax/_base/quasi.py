@@ -63,8 +63,11 @@ class QuasiNoise(Noise):
         """The same for every draw of a scramble. NumPy finds it cheaper to look them up than to work them out again."""
         if self._xp is not np:
             return self._bits(stream, rows, scramble)
-        distinct, places = np.unique(scramble, return_inverse=True)
-        first, second = self._bits(stream, rows, distinct)
+        lowest = scramble.min(initial=np.iinfo(np.uint32).max)
+        places = scramble - lowest
+        if places.max(initial=len(places)) > len(places):
+            return self._bits(stream, rows, scramble)
+        first, second = self._bits(stream, rows, lowest + np.arange(places.max(initial=0) + 1, dtype=np.uint32))
         return first.take(places, 1), second.take(places, 1)
 
 

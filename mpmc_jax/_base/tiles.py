@@ -92,7 +92,7 @@ def sweep(
     A `whole` sweep is one tile. That compiles faster, and runs a little slower.
     """
     if xp is np:
-        size = np.clip(_HOST_TILE_BYTES // bytes_per_draw, *_HOST_TILE_RANGE)
+        size = min(max(_HOST_TILE_BYTES // bytes_per_draw, _HOST_TILE_RANGE[0]), _HOST_TILE_RANGE[1])
         return _visit_at_once(body, n, 2 ** int(math.log2(size)), rows)  # a compiled target takes powers of two
     devices = part.total if part else 1 if mesh is None else mesh.size
     share = math.ceil(n / devices)
@@ -222,12 +222,15 @@ def _visit(
 
 
 def _visit_at_once(body: Callable, n: int, size: int, rows: PyTree) -> Swept:
+    if 0 < n <= size:
+        return body(np.arange(n, dtype=np.uint32), np.ones(n, bool), rows)
+
     def visit(start: int) -> Swept:
         tile = slice(start, min(start + size, n))
         index = np.arange(tile.start, tile.stop, dtype=np.uint32)
         return body(index, np.ones(len(index), bool), jax.tree.map(operator.itemgetter(tile), rows))
 
-    return visit(0) if 0 < n <= size else joined_on_host(map(visit, range(0, n, size)), n)
+    return joined_on_host(map(visit, range(0, n, size)), n)
 
 
 def concatenate(parts: Sequence[T]) -> T:

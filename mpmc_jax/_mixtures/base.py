@@ -165,12 +165,19 @@ def choose_labels(noise: Noise, alpha: Float[Array, "D"]) -> Int[Array, "n"]:
 def log_sum_exp(joint: Float[Array, "D n"]) -> tuple[Float[Array, "n"], Float[Array, "D n"]]:
     """From log(alpha_d q_d), the mixture's log density and the responsibilities rho_d (the paper's equation 7)."""
     xp = namespace(joint)
+    log_q, shares, total = shifted_shares(joint)
+    return log_q, shares * (1 / xp.maximum(total, 1))[None]
+
+
+def shifted_shares(joint: Float[Array, "D n"]) -> tuple[Float[Array, "n"], Float[Array, "D n"], Float[Array, "n"]]:
+    """The log density alone, with its terms relative to the largest, and their sum."""
+    xp = namespace(joint)
     if len(joint) == 1:
-        return joint[0], xp.ones_like(joint)
+        return joint[0], xp.ones_like(joint), xp.ones_like(joint[0])
     peak = constant(xp.maximum(joint.max(0), np.finfo(joint.dtype).min))
     shares = xp.exp(joint - peak[None])
     total = shares.sum(0)
-    return peak + xp.log(total), shares * (1 / xp.maximum(total, 1))[None]
+    return peak + xp.log(total), shares, total
 
 
 @eqx.filter_jit

@@ -10,7 +10,7 @@ from .._base.devices import localised
 from .._base.modules import Module, replace
 from .._base.noise import Noise
 from .._base.tiles import sweep
-from .base import Mixture, choose_labels, log_sum_exp
+from .base import Mixture, choose_labels, log_sum_exp, shifted_shares
 
 
 class DefensiveMixture(Module):
@@ -57,14 +57,22 @@ class DefensiveMixture(Module):
 
     def assess(self, x: Points) -> tuple[Vector, Float[Array, "D n"]]:
         """log q(x), and the responsibilities of the adapted components."""
-        self, xp = localised(self), namespace(x)
-        components = xp.concatenate([part.component_log_prob(x) for part in self._parts()])
-        log_q, responsibilities = log_sum_exp(components + xp.log(self._alpha())[:, None])
+        log_q, responsibilities = log_sum_exp(self._joint(x))
         return log_q, responsibilities[: self.mixture.num_components]
 
     def log_prob(self, x: Points, mesh: Mesh | None = None) -> Vector:
         prepared, xp = self.prepared(), namespace(x)
-        return sweep(lambda _, __, tile: ((), prepared.assess(tile)[0]), len(x), self.bytes_per_draw, x, mesh, xp)[1]
+
+        def tile(index: Array, valid: Array, points: Points) -> tuple[tuple, Vector]:
+            return (), shifted_shares(prepared._joint(points))[0]
+
+        return sweep(tile, len(x), self.bytes_per_draw, x, mesh, xp)[1]
+
+    def _joint(self, x: Points) -> Float[Array, "components n"]:
+        """log(alpha_d q_d(x))."""
+        self, xp = localised(self), namespace(x)
+        components = [part.component_log_prob(x) for part in self._parts()]
+        return (components[0] if len(components) == 1 else xp.concatenate(components)) + xp.log(self._alpha())[:, None]
 
     def _parts(self) -> list[Mixture]:
         return [self.mixture] if self.defensive is None else [self.mixture, self.defensive]

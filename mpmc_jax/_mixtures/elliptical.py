@@ -203,7 +203,7 @@ class StudentTMixture(_Elliptical):
 
     def component_log_prob(self, x: Float[Array, "n p"]) -> Float[Array, "D n"]:
         normaliser: Any = self._prepared()._log_constant
-        decay = namespace(self.mu, x).log1p(self._relative_distance(x))
+        decay = _log1p(self._relative_distance(x))
         return normaliser[:, None] - (self.nu + self.dim)[:, None] / 2 * decay
 
     def component_sample(self, noise: Noise, labels: Int[Array, "n"]) -> Float[Array, "n p"]:
@@ -217,7 +217,7 @@ class StudentTMixture(_Elliptical):
         distance = self._relative_distance(x)
         ratio = 1 + self.dim / self.nu
         moments = super()._cross_moments(x, weights * ratio[:, None] / (1 + distance))
-        log_gamma = xp.log(ratio)[:, None] - xp.log1p(distance)
+        log_gamma = xp.log(ratio)[:, None] - _log1p(distance)
         return moments._replace(tail=xp.where(weights > 0, weights * log_gamma, 0).sum(1) - moments.zeroth)
 
     def expected_statistics(self) -> Moments:
@@ -255,6 +255,11 @@ class StudentTMixture(_Elliptical):
         """With a very small nu, a share of the draws lie so far out that their squared distance overflows."""
         overflowing = jnp.exp(-self.nu / 2 * math.log(jnp.finfo(self.nu.dtype).max))
         return super()._rounding() + _OVERFLOW_COST * jnp.sum(jnp.where(self.alpha > 0, self.alpha * overflowing, 0))
+
+
+def _log1p(x: Array) -> Array:
+    """NumPy's takes twice as long as its log, and in float64 the digits that it saves do not reach a density."""
+    return np.log(1 + x) if namespace(x) is np and x.dtype == np.float64 else namespace(x).log1p(x)
 
 
 def _digamma_gap(a: Array) -> Array:

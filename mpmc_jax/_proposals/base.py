@@ -158,6 +158,10 @@ class Tractable(Proposal):
     def from_base(self, z: Points) -> tuple[Points, Vector]:
         raise NotImplementedError
 
+    def log_prob_in_base(self, z: Points) -> Vector:
+        """The density of z, which takes no change of variables."""
+        raise NotImplementedError
+
     def image(self, mixture: StudentTMixture) -> StudentTMixture:
         """Components in the coordinates of the base, carried to the target's."""
         raise NotImplementedError

@@ -84,6 +84,9 @@ class MixtureProposal(DefensiveMixture, Tractable):
     def from_base(self, z: Points) -> tuple[Points, Vector]:
         return self.to_base(z)
 
+    def log_prob_in_base(self, z: Points) -> Vector:
+        return self.log_prob(z)
+
     def image(self, mixture: StudentTMixture) -> StudentTMixture:
         return mixture
 

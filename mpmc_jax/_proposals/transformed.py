@@ -78,6 +78,9 @@ class Transformed(Tractable):
         u, outer = self.bijection.forward(z)
         return u, outer + inner
 
+    def log_prob_in_base(self, z: Points) -> Vector:
+        return self.inner.log_prob_in_base(z)
+
     def image(self, mixture: StudentTMixture) -> StudentTMixture:
         mixture = self.inner.image(mixture)
         return mixture if self._moves_nothing(mixture) else pushed_forward(mixture, self._forward)

@@ -46,6 +46,7 @@ _MAX_STEPS = 8  # of Levenberg-Marquardt, after each round
 _MAX_DAMPINGS = 5  # tenfold increases, that are tried for each step
 _LEAST_DECREASE = 0.03  # in the loss, without which the steps or the rounds end
 _SHIFT, _LOG_SD = 0, 1  # the kinds of term: a_jk and b_jk
+_LARGEST = np.finfo(float).max
 
 Rows = Float[np.ndarray, "k n"]
 Terms = Int[np.ndarray, "3 T"]  # each one's kind, coordinate j and monomial k
@@ -68,7 +69,7 @@ class _Draws(NamedTuple):
         u = u[:, order]
         centre = weights @ u
         width = np.sqrt(weights @ (u - centre) ** 2)
-        t = ((u - centre) / width).T
+        t = np.ascontiguousarray(((u - centre) / width).T)
 
         linear = [(j, p, p) for j in range(p)]
         quadratic = [(j, k, p) for j in range(p) for k in range(j + 1)]
@@ -129,14 +130,17 @@ class _Model(NamedTuple):
         """The likelihood keeps a model that matches the values only roughly from running away from the draws."""
         log_likelihood = (_LIKELIHOOD_WEIGHT * self.robust_weights) @ self.log_q
         loss = np.log(self.misfit + NEGLIGIBLE_MISFIT) / 2 - log_likelihood
-        return float(np.nan_to_num(loss, nan=np.inf))
+        return float(np.fmin(loss, np.inf))
 
     def jacobian(self, terms: Terms) -> tuple[Rows, Vector]:
         """Of log q in each term's coefficient, centred and weighted like the residual. Also each row's mean."""
         kinds, coordinates, monomials = terms
-        rows = self.derivatives[kinds, coordinates] * self.draws.features[monomials]
+        rows = self.derivatives[kinds, coordinates]
+        rows *= self.draws.features[monomials]
         means = rows @ self.robust_weights
-        return (rows - means[:, None]) * np.sqrt(self.robust_weights), means
+        rows -= means[:, None]
+        rows *= np.sqrt(self.robust_weights)
+        return rows, means
 
 
 def _robust_variance(log_weights: Vector, weights: Vector) -> tuple[float, Vector]:
@@ -144,11 +148,11 @@ def _robust_variance(log_weights: Vector, weights: Vector) -> tuple[float, Vecto
     robust_weights = weights
     for _ in range(_REWEIGHTINGS):
         mean = robust_weights @ log_weights
-        squares = np.nan_to_num((log_weights - mean) ** 2, nan=np.inf)
+        squares = np.fmin((log_weights - mean) ** 2, _LARGEST)
         variance = robust_weights @ squares + 1e-300
         robust_weights = weights / (_RESIDUAL_NU + squares / variance)
         robust_weights /= robust_weights.sum()
-    variance = float(np.nan_to_num(robust_weights @ squares, nan=np.inf))
+    variance = float(np.fmin(robust_weights @ squares, np.inf))
     return variance * (1 + 2 / _RESIDUAL_NU), robust_weights
 
 
@@ -169,13 +173,13 @@ def fit_autoregressive(u: Points, log_target: Vector, weights: Vector) -> Autore
         given = gaussian_in(range(p))
         if given.misfit < EXACT:
             return None
-        ridge = gaussian_in(_ridge_order(given.draws.t, weights))
-        funnel = gaussian_in(_funnel_order(given.draws.t, weights))
-        # The first coordinate sets the widths of all the others, and no one of those terms gains much alone.
-        widths = np.array([np.full(p - 1, _LOG_SD), np.arange(1, p), np.zeros(p - 1, int)])
-        funnel = _refit_with(funnel, widths)
-
-        screened = (_add_terms(model, _SCREENING_ROUNDS) for model in (given, ridge, funnel))
+        screened = [_add_terms(given, _SCREENING_ROUNDS)]
+        if not screened[0].misfit < EXACT:
+            ridge = gaussian_in(_ridge_order(given.draws.t, weights))
+            funnel = gaussian_in(_funnel_order(given.draws.t, weights))
+            # The first coordinate sets the widths of all the others, and no one of those terms gains much alone.
+            widths = np.array([np.full(p - 1, _LOG_SD), np.arange(1, p), np.zeros(p - 1, int)])
+            screened += [_add_terms(model, _SCREENING_ROUNDS) for model in (ridge, _refit_with(funnel, widths))]
         best = min(screened, key=lambda model: model.loss)
         best = _add_terms(best, _FINAL_ROUNDS)
         if best.misfit < EXACT:

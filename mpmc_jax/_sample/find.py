@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._base.arrays import Count, Flag, Mask, Points, Scalar, Vector, assigned, matmul, namespace, row_dot
-from .._base.capacity import also, as_count_array, compressed, negated, ranks, take_rows, update_if, where_true
+from .._base.capacity import also, as_count_array, compressed, either, negated, ranks, take_rows, update_if, where_true
 from .._base.modules import replace
 from .._base.noise import Noise, Seed
 from .._mixtures.reshape import num_live, student_t
@@ -88,7 +88,7 @@ def find(problem: Problem, state: State, budget: Budget, capacity: Capacity) -> 
     search = search._replace(
         area=update_if(is_new_support, lambda _: area, search.area),
         top=top,
-        supported=(top > -CLIFF) | _varies(problem, survey),
+        supported=either(top > -CLIFF, lambda: _varies(problem, survey)),
         surveys=search.surveys + 1,
         screened=search.screened + survey.count,
         wanted=_starts_wanted(search, state.warm, capacity),
@@ -149,8 +149,10 @@ def _prominence(survey: Round, width: Vector) -> Vector:
         heights = survey.log_target[first : first + _COMPARED[1]]
         is_alive = xp.isfinite(heights)
         z = xp.where(is_alive[:, None], (survey.u[first : first + _COMPARED[1]] - survey.u[:1]) / width[None], 0)
-        distances = xp.where(is_alive, row_dot(z, z), np.inf)[None] - 2 * matmul(z, z.T)  # less each row's constant
-        nearest_higher = xp.where(heights[None] > heights[:, None], distances, np.inf).min(1)
+        distances = matmul(-2 * z, z.T)
+        distances += xp.where(is_alive, row_dot(z, z), np.inf)[None]  # less each row's constant
+        # A sum, since NumPy's `where` is slow on a mask that has no pattern.
+        nearest_higher = (distances + np.finfo(z.dtype).max / 4 * (heights[None] <= heights[:, None])).min(1)
         counts.append(xp.where(is_alive, xp.sum(distances < nearest_higher[:, None], 1, dtype=np.int32), 0))
     rest = xp.zeros(len(survey.u) - sum(map(len, counts)), np.int32)
     return xp.concatenate([*counts, rest])

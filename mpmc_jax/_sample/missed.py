@@ -4,6 +4,7 @@ Markov chains, drawn towards large weights, find them. A second mixture, adapted
 their mass by importance sampling.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -39,6 +40,7 @@ CHAIN_TILT = 1.5  # above one, a chain prefers what is missed to what is merely 
 PROBE_COMPONENTS = 16  # that a probe starts with, unless the mixture itself has more
 PROBE_ROUNDS = 8  # unadapted, a probe sees only the mouth of a ridge
 _PROBE_POOL = 3  # rounds
+_BLOCK = 16  # steps whose moves the host draws at once
 _ACCEPTANCE = 0.3  # near the best rate for a random walk in any dimension
 _STRIDE = 2.38  # sds over the root of the dimension (Gelman, Roberts and Gilks 1996)
 
@@ -62,8 +64,15 @@ class Coverage(NamedTuple):
 
     def shortfall(self, u: Points, log_target: Vector) -> Vector:
         """Log weights under the frozen proposal, relative to the evidence."""
-        xp = namespace(u)
-        log_weights = log_target - self.proposal.log_prob(u) - self.log_evidence
+        return self._relative(log_target - self.proposal.log_prob(u))
+
+    def shortfall_in_base(self, z: Points, log_target: Vector) -> Vector:
+        """The same, for points and a density in the coordinates of the proposal's base."""
+        return self._relative(log_target - self.proposal.log_prob_in_base(z))
+
+    def _relative(self, log_weights: Vector) -> Vector:
+        xp = namespace(log_weights)
+        log_weights = log_weights - self.log_evidence
         return xp.where(xp.isnan(log_weights), -np.inf, log_weights)
 
     def masses(self, probe: Round, shortfall: Vector, threshold: Scalar) -> Vector:
@@ -142,17 +151,33 @@ def tilted_chains(
     mixture = proposal.marginal.base
     p = mixture.dim
 
+    def numbers(steps: Int[AnyArray, "*steps"]) -> AnyArray:
+        return (2 * CHAINS * xp.reshape(steps, (-1, 1)) + xp.arange(len(z))[None]).ravel().astype(np.uint32)
+
+    def proposed(steps: Int[AnyArray, "k"]) -> tuple[Float[AnyArray, "k n p"], Float[AnyArray, "k n"]]:
+        """For each step and chain, a move in the shape of its component and a standard exponential."""
+        normals = Noise(seed, numbers(steps), z.dtype).normal(p + 2)
+        moves = colour(0 * mixture.mu, mixture.chol, normals[:, :p], xp.tile(shapes, len(steps))).T
+        exponentials = (normals[:, p] ** 2 + normals[:, p + 1] ** 2) / 2
+        return moves.reshape(len(steps), len(z), p), exponentials.reshape(len(steps), len(z))
+
+    @functools.lru_cache(maxsize=1)
+    def block(number: int) -> tuple:
+        return proposed(number * _BLOCK + np.arange(_BLOCK))
+
     def advance(chains: Chains) -> Chains:
-        index = (2 * CHAINS * chains.step + xp.arange(len(z))).astype(np.uint32)
-        noise = Noise(seed, index, z.dtype)
-        normals = noise.normal(p + 2)
-        exponential = (normals[:, p] ** 2 + normals[:, p + 1] ** 2) / 2
+        if xp is np:
+            move, exponential = take_rows(block(int(chains.step) // _BLOCK), chains.step % _BLOCK)
+        else:
+            (move,), (exponential,) = proposed(chains.step[None])
         stride = _STRIDE / math.sqrt(p) * chains.widths * (chains.step > 0)  # the first step only weighs the starts
-        trial = chains.z + stride[:, None] * colour(0 * mixture.mu, mixture.chol, normals[:, :p], shapes).T
+        trial = chains.z + stride[:, None] * move
         u, log_jacobian = marginal.from_base(trial)
-        log_target, evaluations = proposal.estimate_marginal(target, u, noise, real)
+        log_target, evaluations = proposal.estimate_marginal(
+            target, u, Noise(seed, numbers(chains.step), z.dtype), real
+        )
         log_target = xp.where(xp.isnan(log_target), -np.inf, log_target)
-        shortfall = coverage.shortfall(u, log_target)
+        shortfall = coverage.shortfall_in_base(trial, log_target + log_jacobian)
         height = log_target + log_jacobian + CHAIN_TILT * xp.clip(shortfall, 0, threshold + math.log(10))
         moved = height - chains.height > -exponential
         return chains._replace(

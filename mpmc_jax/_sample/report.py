@@ -10,9 +10,7 @@ from .._base.capacity import negated, take_rows
 from .._base.inputs import count_dtype, is_numeric_array
 from .._base.modules import replace
 from .._mixtures.elliptical import StudentTMixture
-from .._mixtures.em import Weighted
 from .._mixtures.reshape import light_nu, pad, student_t
-from .._proposals.mixture import MixtureProposal
 from .._proposals.transformed import Transformed
 from .._results.records import Searched, Source, StepInfo
 from .._results.result import Result
@@ -24,13 +22,12 @@ from .._weights.status import CLIFF, MAX_ROUNDING, MIN_ESS, Status, StopReason
 from .._weights.verdict import diagnose, first_status, unseen_tail
 from .budget import Budget, budget_for
 from .capacity import Capacity
-from .decisions import MAX_COMPONENTS, TRUSTED_ESS, Score, is_crowded, search_is_unfinished, unfound_mass
-from .grow import grown
+from .decisions import TRUSTED_ESS, Score, is_crowded, search_is_unfinished, unfound_mass
 from .judge import UNRESOLVED_SHARE, batches_disagree, is_singular
-from .pool import update_rule
 from .problem import Problem
 from .region import Region
 from .state import Fit, Round, Search, State
+from .tiling import tiling
 
 _SYMPTOMS = (Status.HEAVY_TAILS, Status.LOW_ESS, Status.BATCHES_DISAGREE)  # which give way to a known cause
 _WIDE_WITHOUT_GRADIENT = 50  # dimensions, from which finite differences are the likely cause of a poor result
@@ -38,7 +35,6 @@ _SHORTFALL = 0.25  # of target_ess: below it the errors are over twice those ask
 _RUNAWAY = 1e6  # an sd, relative to the size of the region
 _FAIR_SHARE = 1 / 4  # of the screened draws count for the outer parts of the region, since the rest are zoomed in
 _MOMENT_DRAWS = 2048
-_IMAGE_SPLITS = 6  # rounds of them, for the mixture that stands for a curved proposal
 
 
 def assemble(problem: Problem, state: State, budget: Budget, capacity: Capacity) -> Result:
@@ -205,14 +201,7 @@ def reported_mixture(problem: Problem, state: State) -> StudentTMixture:
     is_curved = isinstance(proposal, Transformed) and isinstance(proposal.bijection, Autoregressive)
     if not is_curved or drawn.score.ess < TRUSTED_ESS:
         return mixture
-    u = drawn.evenly(_MOMENT_DRAWS)
-    for _ in range(_IMAGE_SPLITS):
-        mixture = grown(mixture, u, np.full(len(u), 1 / len(u)), MAX_COMPONENTS)
-        fitted = MixtureProposal.defending(mixture).refit(
-            Weighted(u, np.zeros(len(u))), update_rule(problem.dim, u.dtype)
-        )
-        mixture = fitted.base
-    return mixture
+    return tiling(mixture, proposal.bijection, drawn.evenly(_MOMENT_DRAWS))
 
 
 def _one_component(problem: Problem, drawn: Round) -> StudentTMixture:

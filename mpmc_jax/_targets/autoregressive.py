@@ -1,8 +1,9 @@
 """A map that bends a Gaussian along ridges and funnels: each coordinate is shifted and stretched by earlier ones."""
 
+import numpy as np
 from jaxtyping import Float, Int
 
-from .._base.arrays import AnyArray, Points, Vector, assigned, matmul, namespace
+from .._base.arrays import AnyArray, Points, Vector, matmul, namespace, overwritten
 from .bijection import Bijection
 
 
@@ -27,13 +28,13 @@ class Autoregressive(Bijection):
     def forward(self, z: Points) -> tuple[Points, Vector]:
         xp = namespace(z, self.centre)
         p = len(self.order)
-        t = xp.zeros_like(z.T)
+        t = xp.zeros((p, len(z)), z.dtype)
         held = xp.ones((p + 1, len(z)), z.dtype)
         log_jacobian = xp.log(self.width).sum()
         for j in range(p):
-            shift, log_sd = self._conditional(j, t, held)
-            t = assigned(t, j, shift + z[:, j] * xp.exp(log_sd))
-            held = assigned(held, j, xp.clip(t[j], self.low[j], self.high[j]))
+            (shift,), (log_sd,) = self._conditional(slice(j, j + 1), t, held)
+            t = overwritten(t, j, shift + z[:, j] * xp.exp(log_sd))
+            held = overwritten(held, j, xp.minimum(xp.maximum(t[j], self.low[j]), self.high[j]))
             log_jacobian = log_jacobian + log_sd
         x = self.centre[:, None] + self.width[:, None] * t
         return x[xp.argsort(self.order)].T, log_jacobian
@@ -42,10 +43,24 @@ class Autoregressive(Bijection):
         xp = namespace(x, self.centre)
         t = (x.T[self.order] - self.centre[:, None]) / self.width[:, None]
         held = xp.concatenate([xp.clip(t, self.low[:, None], self.high[:, None]), xp.ones_like(t[:1])])
-        shifts, log_sds = zip(*(self._conditional(j, t, held) for j in range(len(t))), strict=True)
-        log_sd = xp.stack(log_sds)
-        return ((t - xp.stack(shifts)) * xp.exp(-log_sd)).T, log_sd.sum(0) + xp.log(self.width).sum()
+        shift, log_sd = self._conditional(slice(None), t, held)
+        return ((t - shift) * xp.exp(-log_sd)).T, log_sd.sum(0) + xp.log(self.width).sum()
 
-    def _conditional(self, j: int, t: Float[AnyArray, "p n"], held: Float[AnyArray, "p+1 n"]) -> tuple[Vector, Vector]:
-        features = held[self.terms[j]].prod(1)
-        return matmul(self.linear[j], t) + matmul(self.shift[j], features), matmul(self.stretch[j], features)
+    def bending(self, x: Points) -> Points:
+        """The coordinates, each scaled by how far it takes the map from being linear. On the host."""
+        p = len(self.order)
+        t = (x[:, self.order] - self.centre) / self.width
+        # A shift counts in the sds of the coordinate that it moves.
+        log_sd = (self.stretch * (self.terms == p).all(2)).sum(1)
+        sizes = np.abs(self.shift) * np.exp(-log_sd)[:, None] + np.abs(self.stretch)
+        strengths = np.bincount(self.terms.ravel(), np.repeat(sizes.ravel(), 3), p + 1)[:p]
+        return t * np.sqrt(strengths)
+
+    def _conditional(
+        self, rows: slice, t: Float[AnyArray, "p n"], held: Float[AnyArray, "p+1 n"]
+    ) -> tuple[Float[AnyArray, "rows n"], Float[AnyArray, "rows n"]]:
+        """The shift and the log sd of these coordinates."""
+        terms = self.terms[rows]
+        features = held[terms[:, :, 0]] * held[terms[:, :, 1]] * held[terms[:, :, 2]]
+        shift = matmul(self.linear[rows], t) + matmul(self.shift[rows, None], features)[:, 0]
+        return shift, matmul(self.stretch[rows, None], features)[:, 0]

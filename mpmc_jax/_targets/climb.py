@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._base.arrays import AnyArray, Count, Flag, Mask, Points, Vector, namespace, row_dot
+from .._base.arrays import AnyArray, Count, Flag, Mask, Points, Vector, namespace, overwritten, row_dot
 from .._base.capacity import update_while
 from .target import Allowance, Target
 
@@ -30,15 +30,20 @@ class Trail(NamedTuple):
     heights: Float[AnyArray, "n length"]
 
     def extended(self, points: Points, heights: Vector) -> "Trail":
+        """On the host, in place."""
         xp = namespace(points)
         if not self.heights.shape[1]:
             return self
         risen = heights > self.heights[:, 0] + _TRAIL_SPACING
-        points = xp.concatenate([points[:, None], self.points[:, :-1]], 1)
-        heights = xp.concatenate([heights[:, None], self.heights[:, :-1]], 1)
-        return Trail(
-            xp.where(risen[:, None, None], points, self.points), xp.where(risen[:, None], heights, self.heights)
-        )
+        rows = np.flatnonzero(risen) if xp is np else slice(None)
+
+        def pushed(old: AnyArray, new: AnyArray) -> AnyArray:
+            longer = xp.concatenate([new[rows, None], old[rows, :-1]], 1)
+            if xp is np:
+                return overwritten(old, rows, longer)
+            return xp.where(risen.reshape(-1, *(1,) * (old.ndim - 1)), longer, old)
+
+        return Trail(pushed(self.points, points), pushed(self.heights, heights))
 
 
 class _Move(NamedTuple):

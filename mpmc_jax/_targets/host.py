@@ -14,8 +14,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._base.arrays import Mask, Points, Vector
-from .._base.compiled import jitted
-from .._base.devices import at_once, gathered, original_errors, over_devices
+from .._base.devices import gathered, original_errors, over_devices, repeatable
 from .._base.inputs import as_count, is_array_like
 from .._base.modules import replace
 from .blackbox import Blackbox, on_host
@@ -27,6 +26,7 @@ from .worker import Answers, blame
 # The sizes at which a target is compiled. Any number of points is then a few calls, with under 32 points of padding.
 _CPU_SIZES = (1024, 32)
 _DEVICE_SIZES = (2**16, 2048, 32)
+_SMALL_WIDTH = 256  # of the widest array in one evaluation, up to which a call is over before a second core has woken
 
 
 class Stopwatch:
@@ -78,17 +78,19 @@ class HostTarget(Target):
         return values.astype(float), aux
 
     def _values(self, u: Points, wanted: Mask) -> Vector:
+        rows = np.flatnonzero(wanted)
         values = np.full(len(u), -np.inf)
-        if wanted.any():
-            values[wanted] = self.evaluate(u[wanted])[0]
+        if len(rows):
+            values[rows] = self.evaluate(u.take(rows, 0))[0]
         return values
 
     def differentiate(self, u: Points, wanted: Mask) -> tuple[Vector, Points]:
+        rows = np.flatnonzero(wanted)
         values = np.full(len(u), -np.inf)
         gradients = np.zeros(u.shape)
-        if wanted.any():
-            with self.stopwatch.timing(wanted.sum()):
-                values[wanted], gradients[wanted] = self.raw_gradients(u[wanted].astype(self.dtype))
+        if len(rows):
+            with self.stopwatch.timing(len(rows)):
+                values[rows], gradients[rows] = self.raw_gradients(u.take(rows, 0).astype(self.dtype, copy=False))
         return values, gradients
 
 
@@ -105,9 +107,10 @@ class Compiled(HostTarget):
         self.value_spacing = density.value_spacing
         self.stopwatch = stopwatch or Stopwatch()
         self._skips_nan = density.is_blackbox
-        self._heavy = mesh is not None and density.is_heavy
-        leaves, self._structure = jax.tree.flatten(density)  # once, and not in each of a thousand calls
-        self._leaves = jax.device_put(leaves) if mesh is None else leaves
+        self._heavy = density.is_heavy
+        self._is_small = density.widest <= _SMALL_WIDTH
+        self._on_device = jax.device_put(density) if mesh is None else density
+        self._programs: dict[Callable, Callable] = {}
         sizes = _CPU_SIZES if mesh is None and jax.default_backend() == "cpu" else _DEVICE_SIZES
         self._sizes = [size if mesh is None else mesh.size * math.ceil(size / mesh.size) for size in sizes]
 
@@ -120,15 +123,15 @@ class Compiled(HostTarget):
 
     def nudged(self) -> "Compiled | None":
         density = self.density.nudged()
-        return None if density is None else replace(self, _leaves=jax.tree.leaves(density))  # the same program
+        return None if density is None else replace(self, _on_device=density, _programs={})
 
     def _in_batches(self, program: Callable, u: Points, sizes: list[int]) -> Any:
+        if not self.calls_host:
+            return self._run(program, u, sizes)
         with original_errors():
             try:
                 return self._run(program, u, sizes)
             except (ValueError, RuntimeError) as error:
-                if not self.calls_host:
-                    raise
                 while len(u) > 1:  # halve the points until one is to blame
                     halves = np.array_split(u, 2)
                     u = halves[0] if self._raises(program, halves[0]) else halves[1]
@@ -145,16 +148,22 @@ class Compiled(HostTarget):
 
     def _run(self, program: Callable, u: Points, sizes: list[int]) -> Any:
         n = len(u)
-        spare = np.nan * u[0] if self._skips_nan else u[0]
-        u = np.concatenate([u, np.tile(spare, (-n % sizes[-1], 1))])
+        padded = np.empty((n + -n % sizes[-1], u.shape[1]), u.dtype)
+        padded[:n], padded[n:] = u, np.nan if self._skips_nan else u[0]
+        call = self._bound(program)
         parts = []
         start = 0
         while start < n:
-            size = next(size for size in sizes if size <= len(u) - start)
-            inputs = self._leaves, u[start : start + size], self._structure, self.mesh
-            parts.append(at_once(program, self.mesh, *inputs, heavy=self._heavy))
+            size = next(size for size in sizes if size <= len(padded) - start)
+            parts.append(call([padded[start : start + size]]))
             start += size
         return jax.tree.map(lambda *leaves: np.concatenate(list(map(np.asarray, leaves)))[:n], *parts)
+
+    def _bound(self, program: Callable) -> Callable[[list], Any]:
+        if program not in self._programs:
+            fixed, example = (self._on_device, self.mesh), (np.zeros(()),)
+            self._programs[program] = repeatable(program, self.mesh, fixed, example, self._heavy, self._is_small)
+        return self._programs[program]
 
 
 class Direct(HostTarget):
@@ -264,12 +273,9 @@ class Metered(HostTarget):
         self.spent += evaluations
 
 
-@functools.partial(jitted, static_argnums=(2, 3))
-def _values(leaves: list, u: Points, structure: Any, mesh: Mesh | None) -> tuple[Vector, PyTree]:
-    density = structure.unflatten(leaves)
+def _values(density: Density, mesh: Mesh | None, u: Points) -> tuple[Vector, PyTree]:
     return gathered(over_devices(lambda rows: density.map(density.point, rows), mesh)(u), mesh)
 
 
-@functools.partial(jitted, static_argnums=(2, 3))
-def _gradients(leaves: list, u: Points, structure: Any, mesh: Mesh | None) -> Float[Array, "n 1+p"]:
-    return gathered(jnp.column_stack(structure.unflatten(leaves).gradients(u)), mesh)
+def _gradients(density: Density, mesh: Mesh | None, u: Points) -> Float[Array, "n 1+p"]:
+    return gathered(jnp.column_stack(density.gradients(u)), mesh)
