@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from harness import Report, best_time, configure, count, isolated, parser, timed
 
-TARGETS = ("readme", "pima", "two_modes", "eight_schools", "banana")
+TARGETS = ("readme", "pima", "two_modes", "eight_schools", "banana", "rosenbrock")
 
 
 def load(name, checkout=None):

@@ -18,13 +18,22 @@ import jax
 import numpy as np
 
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+_BLAS_PINS = ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE")
 _PACKAGES = ("jax", "numpy", "pypmc", "numpyro", "blackjax", "nautilus-sampler", "pocomc", "dynesty")
 
 
 def parser(description):
+    _start_again_with_the_best_blas()
     parser = argparse.ArgumentParser(description=description, formatter_class=argparse.ArgumentDefaultsHelpFormatter)
     parser.add_argument("--output", type=Path, default=Path(__file__).parent / "results", help="folder for results")
     return parser
+
+
+def _start_again_with_the_best_blas():
+    """These variables pin an older kernel, which slows the NumPy peers. OpenBLAS has read them already."""
+    if any(name in os.environ for name in _BLAS_PINS):
+        environment = {name: value for name, value in os.environ.items() if name not in _BLAS_PINS}
+        os.execve(sys.executable, [sys.executable, *sys.orig_argv[1:]], environment)
 
 
 def count(text):
@@ -104,7 +113,17 @@ def _machine():
     for name in _PACKAGES:
         with contextlib.suppress(metadata.PackageNotFoundError):
             versions[name] = metadata.version(name)
-    return {"processor": processor, "cores": CORES, "device": jax.devices()[0].device_kind, "versions": versions}
+    device = jax.devices()[0].device_kind
+    return {"processor": processor, "cores": CORES, "device": device, "blas": _blas_kernel(), "versions": versions}
+
+
+def _blas_kernel():
+    try:
+        from threadpoolctl import threadpool_info
+    except ImportError:
+        return "unknown"
+    libraries = (one for one in threadpool_info() if one["user_api"] == "blas")
+    return ", ".join(sorted({f"{one['internal_api']} {one.get('architecture', '')}".strip() for one in libraries}))
 
 
 class Report:
@@ -115,7 +134,8 @@ class Report:
         self._path, machine = options.output / f"{name}.json", _machine()
         self._record = {"command": sys.argv, "options": vars(options), "machine": machine, "rows": []}
         versions = ", ".join(f"{package} {version}" for package, version in machine["versions"].items())
-        print(f"{machine['processor']}, {CORES} cores; JAX device: {machine['device']}; {versions}.", flush=True)
+        hardware = f"{machine['processor']}, {CORES} cores; JAX device: {machine['device']}"
+        print(f"{hardware}; BLAS kernel: {machine['blas']}; {versions}.", flush=True)
 
     @property
     def rows(self):

@@ -5,6 +5,7 @@ import itertools
 import jax
 import jax.numpy as jnp
 import numpy as np
+from floor import Floor
 from harness import CORES, Report, best_time, configure, count, mesh_of_all_devices, parser
 from references import numpy_steps, pypmc_mixture, pypmc_steps
 from threadpoolctl import threadpool_limits
@@ -14,6 +15,7 @@ import mpmc_jax as mpmc
 NU = 8.0
 FAMILIES = ("gaussian", "student_t")
 SWEPT = (10, 3)  # the p and D at which every N is timed
+TURNS = 3
 PEER_SIZES = (250, 1000, 10_000, 100_000)
 
 
@@ -31,13 +33,20 @@ def start_for(family, p, size, dtype):
     return np.full(size, 1 / size), mu, chol, np.full(size, NU, dtype) if family == "student_t" else None
 
 
-def our_seconds(start, n, mesh, limit):
+def by_turns(start, n, mesh, limit):
+    """The seconds of our step and of NumPy's, each the best of turns that meet the same load."""
     mixture = mpmc.GaussianMixture(*start[:3]) if start[3] is None else mpmc.StudentTMixture(*start)
     algorithm = mpmc.MPMC(log_density, n, mesh=mesh)
-    key, state = jax.random.key(0), algorithm.init(mixture)
+    key, state, rng = jax.random.key(0), algorithm.init(mixture), np.random.default_rng(0)
     step = algorithm.step if mesh is None else jax.jit(algorithm.step)  # only a direct call shares out one device
     jax.block_until_ready(step(key, state))
-    return best_time(lambda: step(key, state), repeats=20, enough=limit / 2)
+    timed_draws, ours, theirs = min(n, PEER_SIZES[-1]), [], []
+    for _ in range(TURNS):
+        ours.append(best_time(lambda: step(key, state), 10, limit / 20))
+        with threadpool_limits(1):
+            seconds = best_time(lambda: numpy_steps(rng, log_density_of_columns, start, timed_draws, 1), 10, limit / 20)
+        theirs.append(seconds * n / timed_draws / CORES)
+    return min(ours), min(theirs)
 
 
 def peer_cost(steps, rng, target, start, largest, limit):
@@ -53,45 +62,26 @@ def peer_cost(steps, rng, target, start, largest, limit):
     return lambda n: (np.interp(n, sizes, times) + slope * max(n - sizes[-1], 0)) / CORES
 
 
-def flops_of_draw(p, size):
-    """As dense products: one to make it, and for each component one to whiten it and one for its second moment."""
-    return 2 * p**2 * (2 * size + 1)
-
-
-def product_rate(dtype, side):
-    """Flops a second in a square matrix product: the better of XLA on all devices and, on a CPU, NumPy's BLAS."""
-    matrix = np.random.default_rng(0).standard_normal((side, side), dtype)
-    copies = [jax.device_put(matrix, device) for device in jax.devices()]
-    square = jax.jit(lambda a: jnp.matmul(a, a, precision="highest"))
-    times = [best_time(lambda: [square(copy) for copy in copies], 6) / len(copies)]
-    if jax.default_backend() == "cpu":
-        other = matrix.copy()
-        times.append(best_time(lambda: matrix @ other, 6))
-    return 2 * side**3 / min(times)
-
-
-def cell_rows(p, size, options, mesh, rate):
+def cell_rows(p, size, options, mesh, floor):
     starts = {family: start_for(family, p, size, options.dtype) for family in FAMILIES}
     pointwise = pypmc_mixture([1], np.zeros((1, p)), np.eye(p)[None]).components[0].evaluate
-    peers = {
-        "numpy": (numpy_steps, np.random.default_rng(0), log_density_of_columns),
-        "pypmc": (pypmc_steps, np.random.RandomState(0), pointwise),
-    }
-    costs = {
-        (name, family): peer_cost(*peer, start, max(options.samples), options.limit / 2)
-        for name, peer in peers.items()
+    pypmc = {
+        family: peer_cost(
+            pypmc_steps, np.random.RandomState(0), pointwise, start, max(options.samples), options.limit / 2
+        )
         for family, start in starts.items()
+        if not options.without_pypmc
     }
 
     def measure(n):
         row = {"p": p, "D": size, "N": n}
         for family, start in starts.items():
-            row[f"{family}_ms"] = 1e3 * (seconds := our_seconds(start, n, mesh, options.limit))
-            row |= {f"{family}_over_{name}": costs[name, family](n) / seconds for name in peers}
+            ours, theirs = by_turns(start, n, mesh, options.limit)
+            row |= {f"{family}_ms": 1e3 * ours, f"{family}_over_numpy": theirs / ours}
+            row[f"{family}_over_pypmc"] = pypmc[family](n) / ours if pypmc else None
         row["t_ratio"] = row["student_t_ms"] / row["gaussian_ms"]
-        if p >= 50:
-            row["product_share"] = flops_of_draw(p, size) * n / (row["gaussian_ms"] / 1e3) / rate
-        return row
+        each = row["gaussian_ms"] / 1e3 / n
+        return row | {"strict": each / floor.strict(p, size), "plain": each / floor.plain(p, size)}
 
     sizes = sorted(options.samples)
     first = measure(next((n for n in sizes if n >= 10_000), sizes[-1]))
@@ -112,11 +102,12 @@ def main():
     arguments.add_argument("--all", action="store_true", help="every N within the limit, not just 10⁴ and the largest")
     arguments.add_argument("--cpu-devices", type=count, default=1, help="more share the draws by a mesh")
     arguments.add_argument("--product-side", type=count, default=2048, help="size of the reference matrix product")
+    arguments.add_argument("--without-pypmc", action="store_true", help="which takes most of the time")
     options = arguments.parse_args()
     configure(options.cpu_devices, x64=options.dtype == "float64")
     report = Report("step_grid", options)
-    rate = product_rate(options.dtype, options.product_side)
-    print(f"\n{options.dtype} on {jax.device_count()} devices. Matrix products run at {rate / 1e9:.0f} Gflop/s.")
+    floor = Floor.measured(options.dtype, options.product_side)
+    print(f"\n{options.dtype} on {jax.device_count()} devices. {floor}")
     report.table(
         p=("p", "{}"),
         D=("D", "{}"),
@@ -127,11 +118,12 @@ def main():
         student_t_over_pypmc=("t × pypmc", "{:.0f}"),
         gaussian_over_numpy=("Gaussian × NumPy", "{:.2f}"),
         student_t_over_numpy=("t × NumPy", "{:.2f}"),
-        product_share=("Share of product rate", "{:.0%}"),
+        strict=("÷ floor", "{:.1f}"),
+        plain=("÷ plain floor", "{:.1f}"),
     )
     for p, size in itertools.product(options.dims, options.components):
-        for row in cell_rows(p, size, options, mesh_of_all_devices(), rate):
-            report.row(**row, product_rate=rate)
+        for row in cell_rows(p, size, options, mesh_of_all_devices(), floor):
+            report.row(**row, floor=floor._asdict())
 
     with report.plot(1, 2, figsize=(9, 4)) as panels:
         for axes, name, label in zip(panels, ("pypmc", "numpy"), ("pypmc", "NumPy"), strict=True):

@@ -37,5 +37,6 @@ def test_a_script_prints_its_table_and_writes_json(tmp_path):
     command = [BENCHMARKS / "blackbox_workers.py", "--workers", "1", "--samples", "8", "--output", tmp_path]
     printed = subprocess.run([sys.executable, *command], check=True, capture_output=True, text=True).stdout
     record = json.loads((tmp_path / "blackbox_workers.json").read_text())
+    assert f"BLAS kernel: {record['machine']['blas']};" in printed
     assert [row["workers"] for row in record["rows"]] == [1]
     assert f"| 1 | {record['rows'][0]['seconds']:.2f} |" in printed

@@ -17,25 +17,6 @@ from jaxtyping import PyTree
 Options = tuple[tuple[str, str], ...]  # for the compiler
 
 
-def jitted(fn: Callable, static_argnums: tuple[int, ...]) -> Callable:
-    """As `jax.jit`."""
-
-    @functools.wraps(fn)
-    def on_leaves(static: tuple, leaves: list) -> Any:
-        structure, fixed = static
-        varying = structure.unflatten(leaves)
-        return fn(*(fixed[i] if i in static_argnums else varying[i] for i in range(len(varying))))
-
-    @functools.wraps(fn)
-    def call(*inputs: Any) -> Any:
-        fixed = tuple(one if i in static_argnums else None for i, one in enumerate(inputs))
-        leaves, structure = jax.tree.flatten([None if i in static_argnums else one for i, one in enumerate(inputs)])
-        held = _held((structure, fixed))
-        return _jit(on_leaves, ())(weakref.ref(held), leaves)
-
-    return call
-
-
 def compiled(fn: Callable, options: Options = ()) -> Callable:
     """As `equinox.filter_jit`: arrays are traced, and other leaves are static."""
 

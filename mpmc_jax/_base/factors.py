@@ -19,6 +19,7 @@ from .devices import by_platform
 from .program import equations
 
 _MAX_SIDE = 30  # OpenBLAS shares a triangular solve from 1,024 numbers
+_HOST_SIDE = 64  # beyond which NumPy's general inverse wastes much on a triangle
 _MAX_WORK = 2**17  # jaxlib shares a stack from 200,000 operations
 _LAPACK = {value for name, value in vars(jax.lax.linalg).items() if name.endswith("_p")}
 
@@ -38,6 +39,8 @@ def cholesky(matrices: Float[AnyArray, "*stack p p"]) -> Float[AnyArray, "*stack
 def invert_lower(lower: Float[AnyArray, "*stack p p"]) -> Float[AnyArray, "*stack p p"]:
     if namespace(lower) is jnp:
         return _in_pieces_if_large(_inverse, _inverse_in_blocks, lower)
+    if lower.shape[-1] > _HOST_SIDE:
+        return _inverse_by_halves(lower)
     # The transpose is upper triangular, so the general inverse never pivots, and scale does not matter.
     try:
         return np.linalg.inv(lower.mT).mT
@@ -83,6 +86,14 @@ def _in_pieces_if_large(whole: Callable, in_pieces: Callable, matrices: Float[Ar
     p = matrices.shape[-1]
     is_small = p <= _MAX_SIDE and matrices.size * p <= _MAX_WORK
     return by_platform(lambda method: method(matrices), whole if is_small else in_pieces, whole)
+
+
+def _inverse_by_halves(lower: Float[np.ndarray, "*stack p p"]) -> Float[np.ndarray, "*stack p p"]:
+    half = lower.shape[-1] // 2
+    first, second = invert_lower(lower[..., :half, :half]), invert_lower(lower[..., half:, half:])
+    return np.block(
+        [[first, np.zeros_like(lower[..., :half, half:])], [-second @ lower[..., half:, :half] @ first, second]]
+    )
 
 
 def _a_few_at_a_time(fn: Callable[[Array], Array], matrices: Float[Array, "*stack p p"]) -> Float[Array, "*stack p p"]:

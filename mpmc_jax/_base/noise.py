@@ -191,7 +191,7 @@ class Noise(Module):
         return pairs.reshape(-1, radius.shape[1])[:p].T
 
 
-def _polynomial(x: Array, coefficients: list[float]) -> Array:
+def _polynomial(x: Array, coefficients: list[Any]) -> Array:
     """From the constant term up. The even and odd terms are two chains of Horner's, which a CPU runs side by side."""
     square = x * x
     even, odd = (functools.reduce(lambda total, one: total * square + one, coefficients[i::2][::-1]) for i in range(2))

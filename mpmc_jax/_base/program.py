@@ -86,7 +86,7 @@ class Program(Module):
             traced, _ = code.retrace(arrays, x)
             jaxpr = traced.jaxpr
         outputs = jax.core.eval_jaxpr(jaxpr, consts, *arrays, *jax.tree.leaves(x))
-        return jax.tree.structure(code.shapes).unflatten(outputs)
+        return jax.tree.unflatten(jax.tree.structure(code.shapes), outputs)
 
     @property
     def jaxpr(self) -> Any:

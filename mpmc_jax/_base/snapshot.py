@@ -126,9 +126,7 @@ class _Walk:
             self.add([*value, *value.values()])
         elif (kind is np.ndarray or isinstance(value, np.number | np.bool_)) and not value.dtype.hasobject:
             self.seen.append((value.dtype, value.shape, value.tobytes()))
-        elif (isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer)) or (
-            callable(value) and _is_pure(value)
-        ):
+        elif _is_pure(value) or (isinstance(value, jax.Array) and not isinstance(value, jax.core.Tracer)):
             self.seen.append(Same(value))
         elif kind is types.FunctionType:
             self._add_function(value)
@@ -184,12 +182,12 @@ def _contents(fn: types.FunctionType, name: str) -> Any:
         raise _Opaque from None
 
 
-def _is_pure(fn: Callable) -> bool:
-    return id(fn) in _pure_functions(len(sys.modules))
+def _is_pure(value: Any) -> bool:
+    return id(value) in _pure_functions(len(sys.modules))
 
 
 @functools.lru_cache(maxsize=1)
-def _pure_functions(num_modules: int) -> dict[int, Callable]:
+def _pure_functions(num_modules: int) -> dict[int, Any]:
     """By their addresses. They are listed again once more modules have been imported."""
     pure = [module for name, module in list(sys.modules.items()) if name.startswith(_PURE_MODULES)]
     pure = [module for module in pure if module.__name__ == "math" or module.__name__.startswith("jax.")]

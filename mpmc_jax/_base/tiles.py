@@ -119,8 +119,8 @@ def sweep(
         summaries, outputs = visit_share(jax.lax.axis_index(axes).astype(jnp.uint32) * np.uint32(share), own_rows)
         return tuple(summary.across(axes) for summary in summaries), outputs
 
-    split, whole = PartitionSpec(axes), PartitionSpec()
-    sharded = jax.shard_map(on_device, mesh=mesh, in_specs=(split,), out_specs=(whole, split), check_vma=False)
+    split, everywhere = PartitionSpec(axes), PartitionSpec()
+    sharded = jax.shard_map(on_device, mesh=mesh, in_specs=(split,), out_specs=(everywhere, split), check_vma=False)
     summaries, outputs = sharded(jax.tree.map(lambda leaf: _pad_in_place(leaf, share * devices), rows))
     return summaries, jax.tree.map(lambda leaf: leaf[:n], outputs)
 

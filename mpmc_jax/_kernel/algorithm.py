@@ -107,7 +107,8 @@ def _draw(request: _Request, key: PRNGKeyArray, state: State, part: Part | None 
 
 
 def _draw_part(request: _Request, static: Static, arrays: list, part: Part) -> Swept:
-    return _draw(request, *joined_inputs(static.value, arrays), part)
+    key, state = joined_inputs(static.value, arrays)
+    return _draw(request, key, state, part)
 
 
 def _step_from_parts(request: _Request, static: Static, arrays: list, parts: list[Swept]) -> tuple[State, StepInfo]:

@@ -6,15 +6,16 @@ import time
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
+from jaxtyping import Int
 
 from .._base.capacity import take_rows
-from .._base.compiled import jitted
+from .._base.compiled import compiled
 from .._base.devices import at_once, gathered, num_cores, original_errors, over_devices
 from .._base.noise import Seed
 from .._base.threads import Staged, Threads
-from .._base.tiles import concatenate
 from .._targets.density import Density
 from .._targets.host import HostTarget
 from .annealing import Completed, Effort, LatentGaussian, Request, Schedule, complete
@@ -39,24 +40,32 @@ def complete_on_host(
     rows = take_rows(rows, np.append(order, np.full(-n % size, order[-1])))
     rows = _typed(rows._replace(wanted=rows.wanted & (np.arange(len(rows.s)) < n)), target.dtype)
     tiles = [take_rows(rows, slice(first, first + size)) for first in range(0, n, size)]
-    tiles = jax.device_put(tiles) if mesh is None else tiles
 
     threaded = mesh is None and jax.default_backend() == "cpu" and not target.calls_host
-    staged = Staged(_complete, (*fixed, mesh), tiles[0]) if threaded else None
+    staged = Staged(_complete_as_columns, fixed, tiles[0]) if threaded else None
     began = time.monotonic()
     with original_errors(), Threads(num_cores()) as threads:
         if staged is None:
             fixed = jax.device_put(fixed) if mesh is None else fixed
             parts = [jax.device_get(at_once(_complete, mesh, *fixed, mesh, tile)) for tile in tiles]
         else:
-            parts = [jax.device_get(part) for part in threads.each(staged, tiles)]
-    completed = Completed(*(column[np.argsort(order)].astype(float) for column in concatenate(parts)))
+            parts = [Completed(*(np.asarray(rows).T for rows in part)) for part in threads.each(staged, tiles)]
+    completed = Completed(*(_in_order(order, pieces) for pieces in zip(*parts, strict=True)))
 
     seconds = time.monotonic() - began
     evaluations = completed.gradients.sum() * target.gradient_cost
     timed = evaluations and n >= _TIMED
     target.stopwatch.note(seconds, seconds / evaluations if timed else target.stopwatch.seconds_each)
     return completed
+
+
+def _in_order(order: Int[np.ndarray, "n"], pieces: tuple[np.ndarray, ...]) -> np.ndarray:
+    """The tiles' rows, put back where they came from with a single copy."""
+    rows = np.empty((len(order), *pieces[0].shape[1:]))
+    for number, piece in enumerate(pieces):
+        places = order[number * len(piece) : (number + 1) * len(piece)]
+        rows[places] = piece[: len(places)]
+    return rows
 
 
 def _typed(tree: Any, dtype: Any) -> Any:
@@ -74,7 +83,12 @@ def _tile_size(partition: Partition) -> int:
     return 2 ** int(math.log2(np.clip(_ACCELERATOR_NUMBERS / probes / len(partition.slots), 32, 1024)))
 
 
-@functools.partial(jitted, static_argnums=(5,))
+def _complete_as_columns(*inputs: Any) -> Completed:
+    """As they are computed, since each transposition would be a kernel to compile."""
+    return jax.tree.map(jnp.transpose, complete(*inputs))
+
+
+@compiled
 def _complete(
     density: Density,
     gaussian: LatentGaussian,

@@ -110,5 +110,4 @@ def _line_search(
 
 
 def _chosen(which: Bool[Array, "n"], new: Factor, old: Factor) -> Factor:
-    masks = which[None, None, None], which[:, None, None], which[:, None, None], which
-    return Factor(*map(jnp.where, masks, new, old))
+    return jax.tree.map(lambda a, b: jnp.where(jnp.broadcast_to(which, a.shape), a, b), new, old)

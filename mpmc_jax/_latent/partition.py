@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -31,10 +32,15 @@ class Partition(Module):
     follows: bool = eqx.field(static=True, default=True)  # the Gaussian is Laplace's, and not one for all the scales
 
     def position(self, s: Float[AnyArray, "k n"], z: Slots) -> Float[AnyArray, "p n"]:
-        xp, p = namespace(s, z), len(self.origin)
-        effects = self.origin[self.slots][:, None] + self.width[self.slots][:, None] * self._turned(z)
+        return self._placing(namespace(s, z))(s, z)
+
+    def _placing(self, xp: Any) -> Callable[[Float[AnyArray, "k n"], Slots], Float[AnyArray, "p n"]]:
+        p = len(self.origin)
         places = xp.argsort(xp.concatenate([xp.where(self.slots < 0, p, self.slots), self.scales]))[:p]
-        return xp.concatenate([effects, s])[places]
+        parts = self.origin[self.slots], self.width[self.slots], places
+        # Behind the barrier, XLA does not sort them again for each gradient.
+        origin, width, places = parts if xp is np else jax.lax.optimization_barrier(parts)
+        return lambda s, z: xp.concatenate([origin[:, None] + width[:, None] * self._turned(z), s])[places]
 
     def effects(self, u: Float[np.ndarray, "n p"]) -> Slots:
         z = np.where(self.slots < 0, 0, ((u - self.origin) / self.width)[:, self.slots]).T
@@ -43,9 +49,10 @@ class Partition(Module):
     def given(self, target: Target, s: Float[Array, "k n"]) -> Slopes:
         """The log density of the effects, which is −inf unless it is finite, and its gradient."""
         empty = (self.slots < 0)[:, None]
+        position = self._placing(jnp)
 
         def slopes(z: Slots, wanted: Bool[Array, "n"]) -> tuple[Array, Slots]:
-            value, gradient = target.slopes(self.position(s, z).T, self.width, wanted)
+            value, gradient = target.slopes(position(s, z).T, self.width, wanted)
             gradient = jnp.where(empty, -z, gradient.T[self.slots])
             value += self.log_jacobian(z)
             return jnp.where(jnp.isfinite(value), value, -jnp.inf), self._turned(gradient, back=True)

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.linalg
 from jaxtyping import Float
 
 from .._base.arrays import Vector
+from .._base.factors import invert_lower
 from .._targets.hessian import hessian_step
 from .._targets.target import Target
 
@@ -20,8 +20,8 @@ def covariance_root(hessian: Float[np.ndarray, "m m"]) -> Float[np.ndarray, "m m
     unit = np.sqrt(np.maximum(np.abs(np.diag(hessian)), _FLATTEST))
     balanced = hessian / unit / unit[:, None]
     try:
-        lower = scipy.linalg.cholesky(balanced, lower=True)
-        return scipy.linalg.lapack.dtrtri(lower, lower=True)[0].T / unit[:, None]
+        # SciPy's would wake a second BLAS, whose threads then fight NumPy's for the cores.
+        return invert_lower(np.linalg.cholesky(balanced)).T / unit[:, None]
     except np.linalg.LinAlgError:
         values, vectors = np.linalg.eigh(balanced)
         return vectors / np.sqrt(np.maximum(np.abs(values), _FLATTEST)) / unit[:, None]

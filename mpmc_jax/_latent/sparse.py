@@ -18,6 +18,7 @@ import scipy.sparse
 from jaxtyping import Array, Bool, Float, Int
 from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 
+from .._base.arrays import diagonal
 from .._base.factors import cholesky, invert_lower
 from .._base.modules import Module
 
@@ -104,8 +105,8 @@ class Factor(NamedTuple):
     """The precision is F Fᵀ, where F = [[L, 0], [Wᵀ, R]]."""
 
     columns: Float[Array, "length band+1 lanes n"]  # of L, from the diagonal down
-    coupling: Float[Array, "n border banded"]  # Wᵀ
-    inverse: Float[Array, "n border border"]  # of R
+    coupling: Float[Array, "border banded n"]  # Wᵀ
+    inverse: Float[Array, "border border n"]  # of R
     log_determinant: Float[Array, "n"]  # of F
 
     @classmethod
@@ -118,12 +119,13 @@ class Factor(NamedTuple):
         entries = banded[np.minimum(below, pattern.length - 1), :, rows % pattern.colours]
         columns = _banded_cholesky(jnp.where((below < pattern.length)[:, :, None, None], entries, 0))
         coupling = jax.vmap(_forward, (None, 2))(columns, banded[:, :, pattern.colours :])
-        coupling = coupling.reshape(pattern.border, pattern.length * pattern.lanes, n).transpose(2, 0, 1)
+        coupling = coupling.reshape(pattern.border, pattern.length * pattern.lanes, n)
+        each = coupling.transpose(2, 0, 1)
         corner = corner[:, pattern.colours :].transpose(2, 0, 1)
-        schur_complement = corner - jnp.matmul(coupling, coupling.mT, precision="highest")
+        schur_complement = corner - jnp.matmul(each, each.mT, precision="highest")
         lower = _damped_cholesky(schur_complement)
-        log_determinant = jnp.log(columns[:, 0]).sum((0, 1)) + jnp.log(jnp.diagonal(lower, 0, 1, 2)).sum(1)
-        return cls(columns, coupling, invert_lower(lower), log_determinant)
+        log_determinant = jnp.log(columns[:, 0]).sum((0, 1)) + jnp.log(diagonal(lower)).sum(1)
+        return cls(columns, coupling, invert_lower(lower).transpose(1, 2, 0), log_determinant)
 
     def pull(self, pattern: Pattern, gradient: Float[Array, "m n"]) -> Float[Array, "m n"]:
         """F⁻¹ · gradient: the gradient in whitened coordinates."""
@@ -135,13 +137,13 @@ class Factor(NamedTuple):
     def colour(self, pattern: Pattern, white: Float[Array, "m n"]) -> Float[Array, "m n"]:
         """F⁻ᵀ · white: a draw from the Gaussian, if `white` is standard normal."""
         banded, border = pattern.split(white)
-        border = _times(self.inverse.mT, border)
-        banded = _backward(self.columns, banded - _times(self.coupling.mT, border).reshape(banded.shape))
+        border = _times(self.inverse.swapaxes(0, 1), border)
+        banded = _backward(self.columns, banded - _times(self.coupling.swapaxes(0, 1), border).reshape(banded.shape))
         return jnp.concatenate([banded.reshape(-1, white.shape[1]), border])
 
 
-def _times(matrices: Float[Array, "n a b"], vectors: Float[Array, "b n"]) -> Float[Array, "a n"]:
-    return jnp.einsum("nab,bn->an", matrices, vectors, precision="highest")
+def _times(matrices: Float[Array, "a b n"], vectors: Float[Array, "b n"]) -> Float[Array, "a n"]:
+    return jnp.sum(matrices * vectors[None], 1)
 
 
 def _shifted(rows: Array) -> Array:
@@ -186,7 +188,7 @@ def _backward(columns: Array, right: Float[Array, "length lanes n"]) -> Float[Ar
 
 def _damped_cholesky(matrices: Float[Array, "n r r"]) -> Float[Array, "n r r"]:
     """Of each matrix, with its diagonal raised as far as it takes."""
-    diagonal = jnp.abs(matrices) * jnp.eye(matrices.shape[1], dtype=matrices.dtype)[None]
+    sizes = jnp.abs(matrices) * jnp.eye(matrices.shape[1], dtype=matrices.dtype)[None]
     hopeless = ~jnp.isfinite(matrices).all((1, 2))
 
     def failed(lower: Array) -> Bool[Array, "n"]:
@@ -199,7 +201,7 @@ def _damped_cholesky(matrices: Float[Array, "n r r"]) -> Float[Array, "n r r"]:
     def retry(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         lower, tries = carry
         damping = jnp.where(tries > 0, 1e-4 * 10.0**tries, 0).astype(matrices.dtype)
-        lower = jnp.where(failed(lower)[:, None, None], cholesky(matrices + damping * diagonal), lower)
+        lower = jnp.where(failed(lower)[:, None, None], cholesky(matrices + damping * sizes), lower)
         return lower, tries + 1
 
     start = jnp.full_like(matrices, jnp.nan), jnp.zeros((), matrices.dtype)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from .._base.arrays import diagonal, each_times, matmul, namespace, repeat, special
+from .._base.arrays import AnyArray, diagonal, each_times, matmul, namespace, repeat, special
 from .._base.factors import cholesky, invert_lower
 from .._base.modules import replace
 from .._base.noise import Noise
@@ -257,7 +257,7 @@ class StudentTMixture(_Elliptical):
         return super()._rounding() + _OVERFLOW_COST * jnp.sum(jnp.where(self.alpha > 0, self.alpha * overflowing, 0))
 
 
-def _log1p(x: Array) -> Array:
+def _log1p(x: AnyArray) -> AnyArray:
     """NumPy's takes twice as long as its log, and in float64 the digits that it saves do not reach a density."""
     return np.log(1 + x) if namespace(x) is np and x.dtype == np.float64 else namespace(x).log1p(x)
 

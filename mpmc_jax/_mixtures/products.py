@@ -24,7 +24,7 @@ def _under_ones(rows: Float[Array, "p n"]) -> Float[Array, "1+p n"]:
     return xp.concatenate([xp.ones((1, rows.shape[1]), rows.dtype), rows])
 
 
-def homogeneous(x: Float[Array, "n p"], centre: Float[Array, "p"]) -> Float[Array, "1+p n"]:
+def homogeneous(x: Float[Array, "n p"], centre: Float[Array, "p"]) -> Float[AnyArray, "1+p n"]:
     """(1, x − centre), so that a product with it can add an offset."""
     if namespace(x, centre) is not np:
         return _under_ones(x.T - centre[:, None])

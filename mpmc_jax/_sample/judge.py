@@ -82,9 +82,11 @@ def is_uneven(drawn: Round, target_ess: float) -> Flag:
     spread = xp.sum(xp.where(members, residuals[None], 0).sum(1) ** 2 / xp.maximum(members.sum(1), 1))
     parts_differ = spread > _GROUP_LIMIT * xp.maximum(xp.sum(residuals**2) / n, 1e-6)
 
+    def one_dominates() -> Flag:
+        u = xp.where(weights[:, None] > 0, drawn.u, 0)
+        squares = weights[:, None] * (u - matmul(weights, u)[None] / n) ** 2
+        tolerated = _DOMINANCE * max(DEFAULT_ESS / target_ess, 1) ** 0.25
+        return ((weights > _HEAVY)[:, None] & (squares > tolerated * squares.sum(0)[None])).any()
+
     # Far out, a weight that log Z hardly notices can make much of a variance. With a usual weight, the tail is real.
-    u = xp.where(weights[:, None] > 0, drawn.u, 0)
-    squares = weights[:, None] * (u - matmul(weights, u)[None] / n) ** 2
-    tolerated = _DOMINANCE * max(DEFAULT_ESS / target_ess, 1) ** 0.25
-    one_dominates = ((weights > _HEAVY)[:, None] & (squares > tolerated * squares.sum(0)[None])).any()
-    return parts_differ | one_dominates
+    return parts_differ | also((weights > _HEAVY).any(), one_dominates)

@@ -198,10 +198,10 @@ def reported_mixture(problem: Problem, state: State) -> StudentTMixture:
     if proposal.marginal is not proposal:
         return _one_component(problem, drawn)
     mixture = proposal.marginal.image(proposal.marginal.base)
-    is_curved = isinstance(proposal, Transformed) and isinstance(proposal.bijection, Autoregressive)
-    if not is_curved or drawn.score.ess < TRUSTED_ESS:
+    bijection = proposal.bijection if isinstance(proposal, Transformed) else None
+    if not isinstance(bijection, Autoregressive) or drawn.score.ess < TRUSTED_ESS:
         return mixture
-    return tiling(mixture, proposal.bijection, drawn.evenly(_MOMENT_DRAWS))
+    return tiling(mixture, bijection, drawn.evenly(_MOMENT_DRAWS))
 
 
 def _one_component(problem: Problem, drawn: Round) -> StudentTMixture:

@@ -61,7 +61,7 @@ def follow_tails(
     reach = xp.full(len(steps), _DISTANCES[-1], mean.dtype)
     if proposal.marginal is not proposal:  # further out, the effects lie closer together than floating point resolves
         resolved = -_RESOLVED * math.log(problem.target.precision.eps)
-        reach = np.maximum(resolved / np.append(np.tile(sd, 2), 1), _LEAST_REACH)
+        reach = np.clip(resolved / np.append(np.tile(sd, 2), 1), _LEAST_REACH, _DISTANCES[-1])
 
     def advance(rays: _Rays) -> _Rays:
         distances = xp.minimum(xp.asarray(_DISTANCES, mean.dtype)[rays.step], reach)

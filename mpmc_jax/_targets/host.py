@@ -26,6 +26,7 @@ from .worker import Answers, blame
 # The sizes at which a target is compiled. Any number of points is then a few calls, with under 32 points of padding.
 _CPU_SIZES = (1024, 32)
 _DEVICE_SIZES = (2**16, 2048, 32)
+_WIDE = 48  # dimensions, from which the host's own work on 32 draws takes longer than a call, so one size will do
 _SMALL_WIDTH = 256  # of the widest array in one evaluation, up to which a call is over before a second core has woken
 
 
@@ -111,7 +112,8 @@ class Compiled(HostTarget):
         self._is_small = density.widest <= _SMALL_WIDTH
         self._on_device = jax.device_put(density) if mesh is None else density
         self._programs: dict[Callable, Callable] = {}
-        sizes = _CPU_SIZES if mesh is None and jax.default_backend() == "cpu" else _DEVICE_SIZES
+        sizes: tuple[int, ...] = _CPU_SIZES if mesh is None and jax.default_backend() == "cpu" else _DEVICE_SIZES
+        sizes = sizes[-1:] if sizes is _CPU_SIZES and self.dim >= _WIDE else sizes
         self._sizes = [size if mesh is None else mesh.size * math.ceil(size / mesh.size) for size in sizes]
 
     def raw_values(self, u: Points) -> tuple[Vector, PyTree]:

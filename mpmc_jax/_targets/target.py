@@ -114,8 +114,9 @@ def without_floor(values: AnyArray, nearby: AnyArray) -> AnyArray:
 def _ordinary(u: Points, wanted: Any) -> tuple[Points, Mask]:
     """With zeros for the points that are skipped, since NaN can hang a loop in the user's code."""
     xp = namespace(u)
-    wanted = wanted & xp.isfinite(u).all(1)
-    return xp.where(wanted[:, None], u, 0), wanted
+    # Compiled code holds the points as columns, and would otherwise turn them round for this alone.
+    wanted = wanted & xp.isfinite(u.T).all(0)
+    return xp.where(wanted[None], u.T, 0).T, wanted
 
 
 def _finite(values: Vector, wanted: Mask) -> Vector:

@@ -15,6 +15,8 @@ def test_pieces_give_scipys_factors_at_any_scale(count, p):
     np.testing.assert_allclose(jax.jit(cholesky)(matrices) / scale, lower / scale, atol=1e-11)
     np.testing.assert_allclose(jax.jit(invert_lower)(lower) * scale.T, np.linalg.inv(lower / scale), atol=1e-11)
 
+    np.testing.assert_allclose(invert_lower(lower) * scale.T, np.linalg.inv(lower / scale), atol=1e-11)
+
     matrices[0, -1, -1] = 0
     failed = np.isnan(jax.jit(cholesky)(matrices)[:, 0, 0])
     assert failed.tolist() == [True] + [False] * (count - 1)
