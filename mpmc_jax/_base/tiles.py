@@ -20,7 +20,7 @@ Swept: TypeAlias = tuple[tuple, PyTree]  # summaries, and outputs with a row for
 
 MAX_DRAWS = 2**31 - 1  # draws are numbered, and counted, in 32 bits
 _CPU_CACHE_BYTES = 2**17  # of a tile's widest array, which then stays in a core's cache
-_CPU_TILE_RANGE = (248, 2040)  # enough to fill a product. Rows whose length is a power of two share their cache lines
+_CPU_TILE_RANGE = (184, 2040)  # enough to fill a product. Rows whose length is a power of two share their cache lines
 _CPU_TILE_BYTES = 2**25  # at most
 _FEWEST_DRAWS = 64
 _VECTOR = 8  # draws that a product takes at a time

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, UInt32
 
 from .._base.arrays import AnyArray, Scalar, map_arrays, namespace
+from .._base.modules import Module
 from .._base.noise import Noise, Seed
 from .._mixtures.base import Mixture
 from .._proposals.base import Proposal, Tractable, pooled_log_prob
@@ -20,14 +21,14 @@ from .._weights.counts import Count
 from .._weights.tally import Tally
 
 
-class State(eqx.Module):
+class State(Module):
     """What is carried between steps: the current proposal, and the step count that a schedule reads."""
 
     mixture: Mixture
     step: Int[Array, ""]
 
 
-class StepInfo(eqx.Module):
+class StepInfo(Module):
     """What one step reports about its own draws. In `Result.history` each field has a first axis of steps."""
 
     perplexity: Float[Array, ""]
