@@ -33,12 +33,12 @@ def compiled(fn: Callable, options: Options = ()) -> Callable:
     return call
 
 
-def bound(fn: Callable, fixed: tuple, varying: tuple, options: Options = ()) -> Callable[[list], Any]:
+def bound(fn: Callable, fixed: tuple, varying: tuple, options: Options, name: str) -> Callable[[list], Any]:
     """`fn(*fixed, *varying)` in one dispatch, as a function of the varying arrays that `split_inputs` gives."""
     static, arrays = split_inputs((*fixed, *varying))
     known = arrays[: len(jax.tree.leaves(fixed))]
     held = _held((fn, static))
-    program = _jit(_on_arrays, options)
+    program = _jit(_on_arrays, options, name)
     return lambda arrays: joined_output(*program(weakref.ref(held), known + arrays))
 
 
@@ -69,11 +69,11 @@ def _held(static: Hashable) -> _Held:
 
 
 @functools.cache
-def _jit(fn: Callable, options: Options) -> Any:
+def _jit(fn: Callable, options: Options, name: str | None = None) -> Any:
     def wrapper(held: Callable[[], _Held], *arrays: Any) -> Any:
         return fn(held().value, *arrays)
 
-    wrapper.__name__ = fn.__name__
+    wrapper.__name__ = name or fn.__name__
     return jax.jit(wrapper, static_argnums=0, compiler_options=dict(options) or None)
 
 

@@ -159,9 +159,8 @@ def repeatable(
         static = split_inputs(varying)[0]
         return lambda arrays: on_mesh(_compiled(fn), mesh, *fixed, *joined_inputs(static, arrays), heavy=heavy)
     one_core = is_small and _runs_on_a_cpu((fixed, varying))
-    program = bound(
-        _on_this_machine, (fn, one_core, *fixed), varying, tuple(one_core_each().items()) if one_core else ()
-    )
+    options = tuple(one_core_each().items()) if one_core else ()
+    program = bound(_on_this_machine, (fn, one_core, *fixed), varying, options, fn.__name__)
 
     def call(arrays: list) -> T:
         with original_errors():

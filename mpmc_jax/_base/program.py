@@ -1,8 +1,9 @@
-"""A user's function as it is now: traced on every call, and compiled only when its program is new.
+"""A user's function as it is now: traced afresh, and compiled only when its program is new.
 
 A function object says little about what it will compute, since it can read attributes, globals and arrays that have
-been edited in place. So each driver traces it afresh. Its arrays become the leaves of a `Program`, and the rest is
-compared by structure, so that jit finds the executable of any earlier function that did the same.
+been edited in place. So each call traces it, unless a `snapshot` shows that nothing has changed. Its arrays become the
+leaves of a `Program`, and the rest is compared by structure, so that jit finds the executable of any earlier function
+that did the same.
 """
 
 import dataclasses

@@ -33,6 +33,7 @@ _MIN_CALL = 2**18  # and below this, so does calling several programs in place o
 MAX_PART = 2**24
 _WIDE_TARGET = 2**14  # from here on, XLA spreads each operation of the target over the cores itself
 _FEW_PARTS = 8  # up to which the next program joins them, so that the host need not wait
+_MIN_PART_OF_MANY = 2**19  # larger, since the host then waits for each and adds it in
 _COPIES = 3  # of draws that are kept, while their parts are joined
 
 
@@ -55,7 +56,8 @@ def threads_for(at_a_time: int, in_all: int, mixture: Mixture, density: Density,
     cores = num_cores()
     if cores == 1:
         return int(in_all * work > MAX_PART and at_a_time * work >= _MIN_PART)
-    count = min(cores, at_a_time * work // _MIN_PART)
+    few, many = (at_a_time * work // least for least in (_MIN_PART, _MIN_PART_OF_MANY))
+    count = min(cores, max(min(few, _FEW_PARTS), many))
     # A batch_size is a limit on memory, which threads would multiply.
     return count if count > 1 and not density.batch_size and density.widest < _WIDE_TARGET else 0
 

@@ -22,13 +22,20 @@ def on_device(monkeypatch):
 
     def force():
         monkeypatch.setattr(weigh, "LARGE", 0)
-        for module in (weigh, host):
-            monkeypatch.setattr(module, "at_once", record)
+        monkeypatch.setattr(weigh, "at_once", record)
+        monkeypatch.setattr(host, "repeatable", recording)
         return calls
 
     def record(fn, mesh, *inputs, call=weigh.at_once, **options):
         calls[fn.__name__] = fn, inputs
         return call(fn, mesh, *inputs, **options)
+
+    def recording(fn, mesh, fixed, *rest, bind=host.repeatable):
+        def call(arrays, program=bind(fn, mesh, fixed, *rest)):  # noqa: B008
+            calls[fn.__name__] = fn, (*fixed, *arrays)
+            return program(arrays)
+
+        return call
 
     return force
 

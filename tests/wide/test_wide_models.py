@@ -1,6 +1,7 @@
 """`sample` on wide models with exact answers, and what it says of those that are out of its reach."""
 
 import math
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -54,8 +55,23 @@ def test_annealing_that_fails_in_the_neck_is_flagged(monkeypatch):
         return prior + norm.logpdf(y, x[2 + row] + x[17 + column]).sum()
 
     monkeypatch.setattr(scales, "DEAREST_PATTERN", 1)
-    result = flagged(mpmc.sample, 0, crossed, np.zeros(32), target_ess=500, max_evaluations=400_000)
-    assert result.status == mpmc.Status.UNRESOLVED_FUNNEL
+    grid, spacing = np.linspace(-9, 4, 40, retstep=True)
+    same_row, same_column = (np.equal.outer(one, one) for one in (row, column))
+    log_joint = [
+        stats.multivariate_normal(cov=np.exp(2 * a) * same_row + np.exp(2 * b) * same_column + np.eye(len(y))).logpdf(y)
+        + stats.norm.logpdf([a, b], -1, 1.5).sum()
+        for a in grid
+        for b in grid
+    ]
+    # About two keys in five end with this status. The rest are flagged for a symptom of it, or get through the neck.
+    for key in range(16):
+        with warnings.catch_warnings(action="ignore", category=mpmc.UnreliableResultWarning):
+            result = mpmc.sample(key, crossed, np.zeros(32), target_ess=500, max_evaluations=400_000)
+        error = result.log_evidence - special.logsumexp(log_joint) - 2 * np.log(spacing)
+        assert not result.reliable or abs(error) < 4.5 * result.log_evidence_se
+        if result.status == mpmc.Status.UNRESOLVED_FUNNEL:
+            return
+    pytest.fail("no key was flagged for its funnel")
 
 
 @slow
