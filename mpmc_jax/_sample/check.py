@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._base.arrays import Count, Flag, Scalar, namespace
+from .._base.arrays import Count, Flag, Scalar, Vector, namespace
 from .._base.capacity import also, as_count_array, negated, update_if
 from .._mixtures.reshape import join
 from .adapt import can_patch
@@ -17,7 +17,7 @@ from .missed import CHAINS, FEWEST_STEPS, STEP_RANGE, TOLERATED_MASS, Coverage, 
 from .patch import walk
 from .problem import Problem
 from .start import at_modes
-from .state import State
+from .state import Round, State
 from .tails import follow_tails
 
 TOLERATED_BLINDNESS = 0.01  # of the mass. It is measured from few draws, and errs high
@@ -59,9 +59,8 @@ def _probed(problem: Problem, state: State, budget: Budget, capacity: Capacity) 
     lenient = _threshold(state, budget, max(budget.target_ess, DEFAULT_ESS))
 
     steps = _chain_steps(state, budget)
-    ledger, tails = follow_tails(
-        problem, state.ledger, state.proposal, coverage.mean, xp.sqrt(coverage.variance), budget
-    )
+    sd = xp.hypot(xp.sqrt(coverage.variance), _spread(latest, coverage.mean) / score.ess)
+    ledger, tails = follow_tails(problem, state.ledger, state.proposal, coverage.mean, sd, budget)
     state = state._replace(ledger=ledger, search=state.search._replace(improper=tails.improper))
     ledger, chains = run_chains(problem, state, latest, tails.plateaus, coverage, strict, steps, budget)
     mixture = at_chains(marginal.base, chains, strict, capacity.components)
@@ -87,6 +86,14 @@ def _probed(problem: Problem, state: State, budget: Budget, capacity: Capacity) 
     blind = negated(missed) & (undelivered > TOLERATED_BLINDNESS)
     found = state.check._replace(probe=probe, missed=missed, blind=blind, unseen=unseen.sum())
     return state._replace(ledger=ledger.charged(evaluations), check=found)
+
+
+def _spread(drawn: Round, mean: Vector) -> Vector:
+    """Of the draws, unweighted. Where one holds all the weight, their sd is nil, and any density is level over it."""
+    xp = namespace(mean)
+    alive = xp.isfinite(drawn.log_weights)
+    distances = xp.where(alive[:, None], xp.abs(drawn.u - mean[None]), 0)
+    return distances.sum(0) / xp.maximum(alive.sum(dtype=mean.dtype), 1)
 
 
 def leniency(target_ess: float) -> float:

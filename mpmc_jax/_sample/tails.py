@@ -99,8 +99,7 @@ def follow_tails(
     wanted = _is_unbounded(problem)[coordinates] | (coordinates < 0)
     first = _Rays(wanted, nothing > 0, xp.ones_like(nothing), nothing, steps, nothing, np.int32(0), np.int32(0))
     rays = update_while(xp, unfinished, advance, first)
-    # With a funnel left among the effects, the estimates of the marginal are too rough to show that it is level.
-    is_improper = rays.is_endless & ~rays.going & (not proposal.leaves_funnel)
+    is_improper = rays.is_endless & ~rays.going
     improper = xp.where(is_improper.any(), xp.asarray(coordinates)[is_improper.argmax()], -1)
     return ledger.charged(rays.evaluations), Tails(as_count_array(xp, improper), (rays.plateaus, rays.heights))
 

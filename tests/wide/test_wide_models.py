@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from jax.scipy.stats import norm
 from sample_cases import assert_solved
-from scipy import integrate, special
+from scipy import integrate, special, stats
 from wide_cases import GROUPS, START, Y, centred_result, exact, intercepts, moments, sample_intercepts
 
 import mpmc_jax as mpmc
