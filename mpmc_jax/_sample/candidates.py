@@ -155,7 +155,8 @@ def _is_doubted(state: State) -> bool:
 def _is_hopeless(state: State) -> bool:
     """Long tails spoil the early ESS and then yield to EM. A funnel spoils the perplexity too, and does not."""
     scores, rounds = state.fit.scores, state.fit.rounds
-    if rounds < TRIAL_ROUNDS or np.max(scores.ess / scores.draws) >= HOPELESS:
+    recent = (scores.ess / scores.draws)[-3 * TRIAL_ROUNDS :]  # one lucky round must not count for ever
+    if rounds < TRIAL_ROUNDS or np.max(recent) >= HOPELESS:
         return False
     return rounds >= 3 * TRIAL_ROUNDS or np.max(scores.perplexity) < 2 * HOPELESS
 
