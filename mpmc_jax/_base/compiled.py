@@ -38,13 +38,14 @@ def bound(fn: Callable, fixed: tuple, varying: tuple, options: Options, name: st
     static, arrays = split_inputs((*fixed, *varying))
     known = arrays[: len(jax.tree.leaves(fixed))]
     held = _held((fn, static))
-    program = _jit(_on_arrays, options, name)
+    program = _jit(as_program, options, name)
     return lambda arrays: joined_output(*program(weakref.ref(held), known + arrays))
 
 
-def _on_arrays(fixed: tuple[Callable, tuple], arrays: list) -> tuple:
+def as_program(fixed: tuple[Callable, tuple], arrays: list, further: tuple = ()) -> tuple:
+    """A function of the inputs that `split_inputs` took apart, and of any further ones. Its output is split too."""
     fn, static = fixed
-    return split_output(fn(*joined_inputs(static, arrays)))
+    return split_output(fn(*joined_inputs(static, arrays), *further))
 
 
 def traced(fn: Callable, static: Hashable, *arrays: PyTree, options: Options = ()) -> jax.stages.Traced:

@@ -12,7 +12,7 @@ import jax
 from jaxtyping import PyTree
 
 from . import compiled
-from .compiled import joined_inputs, joined_output, split_inputs, split_output
+from .compiled import as_program, joined_output, split_inputs
 from .devices import is_staged, one_core_each, tracing_for_this_machine
 from .factors import waits_for_threads
 from .inputs import is_traced
@@ -50,7 +50,7 @@ class Staged:
         static, arrays = split_inputs(fixed)
         self._arrays = jax.device_put(arrays, device)
         options = one_core_each() if options is None else options
-        trace = functools.partial(compiled.traced, _program, (fn, static), options=tuple(options.items()))
+        trace = functools.partial(compiled.traced, as_program, (fn, static), options=tuple(options.items()))
         with contextlib.nullcontext() if device is None else jax.default_device(device):
             with tracing_for_this_machine(one_core=True):
                 traced = trace(self._arrays, varying)
@@ -103,8 +103,3 @@ def side_by_side(program: Staged, jobs: Sequence[PyTree], *shared: PyTree) -> li
 def _starter(number: int) -> Threads:
     """It waits between calls, since making it would take as long as a small step."""
     return Threads(1)
-
-
-def _program(fixed: tuple[Callable, tuple], arrays: list, varying: tuple) -> tuple:
-    fn, static = fixed
-    return split_output(fn(*joined_inputs(static, arrays), *varying))
