@@ -130,7 +130,7 @@ class _Elliptical(Mixture):
         xp, p = namespace(self.chol), self.dim
         fits = xp.where(np.eye(p, dtype=bool)[None], self.chol > 0, np.tri(p, dtype=bool)[None] | (self.chol == 0))
         sound = (fits & xp.isfinite(self.chol) & xp.isfinite(self.mu)[:, :, None]).all((1, 2))
-        return sound & xp.isfinite(self.alpha)
+        return sound & Mixture._usable(replace(self, mu=None, chol=None))  # any other field, a subclass's too
 
     def _rounding(self) -> Float[Array, ""]:
         # The squared length, in whitened coordinates, of one floating-point step along each axis.
@@ -249,7 +249,7 @@ class StudentTMixture(_Elliptical):
         return replace(super()._prepared(), _log_constant=normaliser - self._log_determinant())
 
     def _usable(self) -> Bool[Array, "D"]:
-        return super()._usable() & (self.nu > 0) & (self.nu < np.inf)
+        return super()._usable() & (self.nu > 0)
 
     def _rounding(self) -> Float[Array, ""]:
         """With a very small nu, a share of the draws lie so far out that their squared distance overflows."""

@@ -67,3 +67,18 @@ def test_a_subclass_may_still_change_the_statistics():
     x = np.array([[-1.0], [1.0]])
     updated = mpmc.update(Inflated([1.0], [[0.0]], [[[3.0]]]), x, np.zeros(2))
     assert updated.cov[0, 0, 0] == pytest.approx(2)
+
+
+def test_a_component_is_dropped_for_nan_in_a_field_that_a_subclass_adds():
+    class Tagged(mpmc.GaussianMixture):
+        tag: jax.Array
+
+        def __init__(self, *parameters):
+            super().__init__(*parameters)
+            self.tag = jnp.zeros(2)
+
+        def m_step(self, means):
+            return eqx.tree_at(lambda one: one.tag, super().m_step(means), jnp.array([0, jnp.nan]))
+
+    start = Tagged([1.0, 1.0], [[0.0], [0.5]], np.ones((2, 1, 1)))
+    assert mpmc.update(start, np.linspace(-2, 2, 9)[:, None], np.zeros(9)).alpha.tolist() == [1, 0]
