@@ -81,14 +81,15 @@ def walk(
             if patch is None:
                 continue
             mode = patch.as_mode()
-            matters = mode.log_masses[0] > log_evidence + math.log(MINOR_MODE)
-            if not matters or not len(surprising(mode.points, mode.heights)[0]):
+            if not mode.log_masses[0] > log_evidence + math.log(MINOR_MODE):
                 continue
-            found = concatenate([found, mode])
-            unexplained = heights > patch.height - mode.squared_distances(u)[0] / 2 + SURPRISE
-            u, heights = u[unexplained], heights[unexplained]
-            nearest = image.chol[owners(image, point[None])[0]]
-            if np.linalg.norm(solve_lower(nearest, patch.axes), -2) < THIN:
-                patience += IDLE_PATCHES
-                u, heights = concatenate([(u, heights), surprising(*onward(target, patch))])
+            if len(surprising(mode.points, mode.heights)[0]):
+                found = concatenate([found, mode])
+                unexplained = heights > patch.height - mode.squared_distances(u)[0] / 2 + SURPRISE
+                u, heights = u[unexplained], heights[unexplained]
+                nearest = image.chol[owners(image, point[None])[0]]
+                if np.linalg.norm(solve_lower(nearest, patch.axes), -2) < THIN:
+                    patience += IDLE_PATCHES
+            # Even where the proposal covers the ridge, it may stop doing so one stride further on.
+            u, heights = concatenate([(u, heights), surprising(*onward(target, patch))])
     return found, target.spent

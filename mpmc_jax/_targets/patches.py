@@ -14,7 +14,7 @@ from .target import Target, without_floor
 _WIDEST = 8.0  # times the guide's width, where the density is flat
 _RESIZINGS = 3
 _FARTHEST = 4.0  # sds, that the centre may move along each axis
-_STRIDES = (1.5, -1.5, 2.25, -2.25)  # sds along a ridge, to the next patch
+_STRIDES = (1.0, -1.0, 1.7, -1.7)  # sds along a ridge, to the next patch
 
 
 class Patch(NamedTuple):
@@ -28,7 +28,7 @@ class Patch(NamedTuple):
 
 def cost_of_patch(target: Target) -> int:
     """In evaluations, at most, with the steps onward from it."""
-    return (target.dim + 1 + len(_STRIDES)) * target.gradient_cost + _RESIZINGS * 2 * target.dim + 1
+    return (target.dim + 1 + len(_STRIDES)) * target.gradient_cost + _RESIZINGS * 2 * target.dim + 1 + len(_STRIDES)
 
 
 def patch_at(target: Target, point: Float[np.ndarray, "p"], guide: Float[np.ndarray, "p p"]) -> Patch | None:
@@ -68,7 +68,10 @@ def _resized(target: Target, patch: Patch) -> Patch:
 
 
 def onward(target: Target, patch: Patch) -> tuple[Points, Vector]:
-    """Strides to either side along its longest axis, and about how high the ridge's crest is beside each."""
-    points = patch.centre + np.outer(_STRIDES, patch.axes[:, 0])
-    heights, slopes = target.slopes(points, patch.axes)
-    return points, np.minimum(heights + np.sum(slopes[:, 1:] ** 2, 1) / 2, patch.height + 1)
+    """Points on the ridge's crest to either side, and their heights: a predictor and a corrector, as in continuation."""
+    predicted = patch.centre + np.outer(_STRIDES, patch.axes[:, 0])
+    heights, slopes = target.slopes(predicted, patch.axes)
+    corrected = predicted + np.nan_to_num(slopes[:, 1:]) @ patch.axes[:, 1:].T
+    corrected_heights = target.values(corrected)
+    is_higher = corrected_heights > heights
+    return np.where(is_higher[:, None], corrected, predicted), np.where(is_higher, corrected_heights, heights)
