@@ -10,6 +10,7 @@ from ._kernel.d_kernel import d_kernel_pmc as d_kernel_pmc
 from ._kernel.laplace import laplace as laplace
 from ._kernel.replicate import replicate as replicate
 from ._kernel.run import run as run
+from ._marginal.marginal import marginalize as marginalize
 from ._mixtures.base import Mixture as Mixture
 from ._mixtures.bernoulli import BernoulliMixture as BernoulliMixture
 from ._mixtures.diagonal import DiagonalGaussianMixture as DiagonalGaussianMixture

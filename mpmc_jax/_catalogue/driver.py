@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 from jaxtyping import PyTree
 
 from .._base.devices import automatic_mesh, is_staged, own_transfers
-from .._base.inputs import as_count, as_key, check_range, is_traced, warn
+from .._base.inputs import as_args, as_count, as_key, check_range, is_traced, warn
 from .._base.memory import require_host_bytes
 from .._base.noise import seed_of
 from .._results.result import Result
@@ -22,6 +22,7 @@ from .._sample.progress import is_shown
 from .._sample.traced import in_32_bits
 from .._targets.blackbox import Blackbox
 from .._targets.density import check_target
+from .._targets.layout import Layout
 from .catalogue import Catalogue, Posed
 from .checkpoint import Folder
 from .chunks import Chunk, InBatches, OnHost, Settings
@@ -169,10 +170,17 @@ def _fitted(catalogue: Catalogue, posed: Posed, settings: Settings, done: np.nda
     if done.all():
         return
     is_batched = not catalogue.needs_host and _suits_batches(posed, settings.host.budget)
-    for group in groups_of(catalogue, posed) if is_batched else [Group(np.arange(len(done)))]:
+    for group in _groups(catalogue, posed) if is_batched else [Group(np.arange(len(done)))]:
         if not done[group.members].all():
             with _fitter(catalogue, settings, group) as fitter:
                 yield from fitter.chunks(group.members, done)
+
+
+def _groups(catalogue: Catalogue, posed: Posed) -> list[Group]:
+    """`posed` may be of any data set."""
+    layout, flat = Layout.of(posed.position)
+    args = as_args(posed.args[1:])
+    return groups_of(catalogue.data, lambda x, datum: posed.logdensity_fn(x, datum, *args), layout.unflatten(flat))
 
 
 def _suits_batches(posed: Posed, budget: Budget) -> bool:

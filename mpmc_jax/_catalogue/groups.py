@@ -1,17 +1,17 @@
 """Which data sets share a compiled program. Those of unequal length are padded to a few sizes."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Int, PyTree
 
-from .._base.inputs import as_args, warn
+from .._base.inputs import warn
 from .._ragged.padding import CannotPad, Padded
-from .._targets.layout import Layout
-from .catalogue import Catalogue, Posed
-from .data import Members
+from .catalogue import Catalogue
+from .data import Data, Members
 
 MOST_GROUPS = 4  # of padded data sets
 # Padding that costs as much as a compilation: 20 s, at about 10,000 evaluations for a fit and 4 ns for each number.
@@ -43,14 +43,11 @@ class Group(NamedTuple):
         return Entry(catalogue.data.stacked(members, self.shapes), rows, extras)
 
 
-def groups_of(catalogue: Catalogue, posed: Posed) -> list[Group]:
-    """`posed` may be of any data set."""
-    data = catalogue.data
+def groups_of(data: Data, fn: Callable[[PyTree, PyTree], Any], example: PyTree) -> list[Group]:
+    """For `fn(x, datum)`, with an x like the example."""
     if len(data.by_shape) == 1:
         return [Group(data.by_shape[0], data.shapes(0))]
-    layout, flat = Layout.of(posed.position)
-    position = jax.eval_shape(layout.unflatten, flat)
-    args = as_args(posed.args[1:])
+    position = jax.eval_shape(lambda: example)
 
     groups, left = [], []
     counts = np.array([len(members) for members in data.by_shape])
@@ -60,7 +57,7 @@ def groups_of(catalogue: Catalogue, posed: Posed) -> list[Group]:
         by_shape = [data.by_shape[kind] for kind in kinds]
         shapes = [data.shapes(members[0]) for members in by_shape]
         try:
-            padding = Padded.of(lambda x, datum: posed.logdensity_fn(x, datum, *args), position, shapes)
+            padding = Padded.of(fn, position, shapes)
         except CannotPad as error:
             refusal = error
             left += by_shape

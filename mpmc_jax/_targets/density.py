@@ -94,8 +94,7 @@ class Density(Module, Target):
 
     @property
     def widest(self) -> int:
-        """The size of the largest array that one evaluation makes."""
-        return max((math.prod(kind.shape) for kind in _intermediates(self.point.jaxpr)), default=1) or 1
+        return widest_of(self.point)
 
     @property
     def value_spacing(self) -> float:
@@ -263,6 +262,11 @@ def _cpu_batch(widest: int, held: int) -> int:
     if widest < _CPU_UNCACHED_WIDTH:
         return max(max(_CPU_BATCH_NUMBERS, min(held, 4 * _CPU_BATCH_NUMBERS)) // widest, _CPU_MIN_BATCH)
     return max(_BATCH_NUMBERS_LIMIT // 2 // widest, 1)
+
+
+def widest_of(program: Program) -> int:
+    """The size of the largest array that a program makes from its last input, which is the point."""
+    return max((math.prod(kind.shape) for kind in _intermediates(program.jaxpr)), default=1) or 1
 
 
 def _intermediates(jaxpr: Any, varying: set[int] | None = None) -> Iterator[Any]:

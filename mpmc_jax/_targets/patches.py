@@ -68,7 +68,7 @@ def _resized(target: Target, patch: Patch) -> Patch:
 
 
 def onward(target: Target, patch: Patch) -> tuple[Points, Vector]:
-    """Points on the ridge's crest to either side, and their heights: a predictor and a corrector, as in continuation."""
+    """Points on the ridge's crest to either side, and their heights, by a predictor and a corrector."""
     predicted = patch.centre + np.outer(_STRIDES, patch.axes[:, 0])
     heights, slopes = target.slopes(predicted, patch.axes)
     corrected = predicted + np.nan_to_num(slopes[:, 1:]) @ patch.axes[:, 1:].T

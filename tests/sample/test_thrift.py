@@ -86,7 +86,8 @@ def test_a_patch_lies_along_a_ridge_and_leads_on_to_its_crest():
     assert abs(patch.centre[1] - math.sin(patch.centre[0])) < 0.005
     assert patch.axes[1, 0] / patch.axes[0, 0] == pytest.approx(math.cos(1), abs=0.02)
     points, crests = onward(target, patch)
-    assert np.all(crests > target.values(points)) and np.ptp(points[:, 0]) > 0.5
+    np.testing.assert_allclose(crests, target.values(points))
+    assert np.abs(points[:, 1] - np.sin(points[:, 0])).max() < 0.05 and np.ptp(points[:, 0]) > 0.5
 
 
 @pytest.mark.slow

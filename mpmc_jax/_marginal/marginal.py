@@ -1,0 +1,212 @@
+"""`marginalize`, and the function that it returns."""
+
+import collections
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PyTree
+
+from .._base.arrays import AnyArray
+from .._base.capacity import take_rows
+from .._base.compiled import compiled
+from .._base.devices import is_staged, own_transfers
+from .._base.inputs import as_count, as_key, is_traced, warn
+from .._base.modules import Module
+from .._base.noise import seed_of
+from .._base.tiles import concatenate
+from .._catalogue.driver import sample_many
+from .._results.result import Result
+from .._sample.budget import DEFAULT_ESS
+from .._weights.status import UnreliableResultWarning
+from .batches import Batches
+from .check import Check, checked, verdict
+from .choose import Fault
+from .model import Model
+from .settings import Settings
+
+_TOTAL_ESS = 10**7  # over all the groups of `result`, by default, which then takes about half a GiB
+_LEAST_ESS = 100
+
+
+def marginalize(
+    key: Any,
+    logdensity_fn: Callable,
+    position: Any,
+    data: Any,
+    params: Any,
+    *,
+    args: tuple = (),
+    scale: Any = 2.0,
+    bounds: Any = None,
+    tolerance: float = 0.02,
+    max_nodes: int | None = None,
+) -> "Marginal":
+    """Integrate out each group's latents, which leaves a log likelihood of the parameters that the groups share.
+
+    It fits a quadrature rule to each group at `params`, on the host, and returns a `Marginal`. That is a pure JAX
+    function: `marginal(params)` gives log ∫ exp(logdensity_fn(latent, params, datum)) d latent for every group. A group
+    whose integral diverges, or whose data give NaN, has the value NaN, and an `UnreliableResultWarning` names it.
+
+    Args:
+        key: a JAX key or an integer seed.
+        logdensity_fn: `logdensity_fn(latent, params, datum, *args)`, the joint log density of one group's latents and
+            data, with all its constants.
+        position: a rough value of one group's latents, as any pytree. Like `scale` and `bounds`, it may have a first
+            axis of groups.
+        data: an array or a pytree of arrays with a first axis of groups, or a list of groups of any lengths.
+        params: a rough value of the shared parameters, as any pytree. Its numbers are taken as floats.
+        args: data that all the groups share.
+        scale: roughly how far from `position` the latents may lie.
+        bounds: limits on the latents, in any form that `sample` takes.
+        tolerance: the standard error to aim for in the sum over the groups, at these `params`.
+        max_nodes: roughly the most for one group. None allows 16,384, or fewer beyond 4,096 groups.
+    """
+    _refuse_trace("marginalize", key, position, data, params, args, scale, bounds)
+    seed = np.asarray(seed_of(as_key(key)))
+    model = Model.of(logdensity_fn, position, data, params, args, scale, bounds)
+    return _fitted(Settings.of(model, seed, tolerance, max_nodes), params)
+
+
+class Marginal(Module):
+    """Each group's log marginal likelihood, as a function of the shared parameters. It is a pytree."""
+
+    num_nodes: Int[AnyArray, "groups"]  # zero for a group that has no rule
+    num_components: Int[AnyArray, "groups"]
+    _parts: tuple[Batches, ...]
+    _places: Int[Array, "groups"]  # among the parts' values, after a NaN
+    _settings: Settings = eqx.field(static=True)
+
+    # As for any function, so that `jax.jit(marginal)` works.
+    __hash__ = object.__hash__
+    __eq__ = object.__eq__  # type: ignore[assignment]
+
+    def __call__(self, params: Any) -> Float[Array, "groups"]:
+        """Deterministic, and good under `jit`, `vmap` and `grad`."""
+        return self._at(self._settings.model.params.read(params))
+
+    def refit(
+        self,
+        params: Any,
+        *,
+        params_fn: Callable | None = None,
+        tolerance: float | None = None,
+        max_nodes: int | None = None,
+    ) -> "Marginal":
+        """A new marginal, whose rules are chosen afresh.
+
+        Args:
+            params: where to fit them, or a `Result`, for the mean of its draws.
+            params_fn: from one of that result's samples to the parameters, if they differ.
+            tolerance: as for `marginalize`. None keeps the present one.
+            max_nodes: likewise.
+        """
+        _refuse_trace("refit", params)
+        old = self._settings
+        if isinstance(params, Result):
+            draws = old.model.params.drawn_from(params, params_fn, old.seed, 1000)
+            params = old.model.params.restored([leaf.mean(0) for leaf in draws])
+        if tolerance is None and max_nodes is None:
+            return _fitted(old, params)
+        tolerance = old.tolerance if tolerance is None else tolerance
+        max_nodes = old.max_nodes if max_nodes is None else max_nodes
+        return _fitted(Settings.of(old.model, old.seed, tolerance, max_nodes), params)
+
+    @own_transfers
+    def check(self, params: Any, *, params_fn: Callable | None = None, num_draws: int = 16) -> Check:
+        """Each group's `error`, the `total_error` of their sum, and which groups are `flagged`.
+
+        It compares the values with those of rules that are fitted afresh, so each point costs as much as a `refit`.
+
+        Args:
+            params: where to check, or a `Result`, to check across its posterior.
+            params_fn: from one of that result's samples to the parameters, if they differ.
+            num_draws: the draws of that result at which to check.
+        """
+        _refuse_trace("check", params)
+        settings = self._settings
+        form = settings.model.params
+        if isinstance(params, Result):
+            count = as_count(num_draws, "num_draws")
+            draws = form.drawn_from(params, params_fn, settings.seed, count)
+            points = [take_rows(draws, number) for number in range(count)]
+        else:
+            points = [form.read_finite(params)]
+        with np.errstate(all="ignore"):
+            return checked(self._at, settings, points)
+
+    def result(self, params: Any, **options: Any) -> Any:
+        """Each group's weighted draws of its latents given these parameters, as one stacked `Result`.
+
+        The options are those of `sample_many`. By default `target_ess` is 10,000, or less beyond 1,000 groups.
+        """
+        _refuse_trace("result", params)
+        settings = self._settings
+        model = settings.model
+        usual = float(np.clip(_TOTAL_ESS // model.count, _LEAST_ESS, DEFAULT_ESS))
+        options = {"target_ess": usual, "progress": None} | options
+        args = (model.params.read_finite(params),)
+        return sample_many(settings.seed, model.joint_log_density, args=args, **model.given, **options)
+
+    def __repr__(self) -> str:
+        if not isinstance(self.num_nodes, jax.Array | np.ndarray) or is_traced(self):
+            return "Marginal(...)"
+        nodes, components = np.asarray(self.num_nodes), np.asarray(self.num_components)
+        kinds = {"one component": components == 1, "a mixture": components > 1}
+        lines = [f"Marginal of {len(nodes):,} groups, with {nodes.sum():,} nodes in all"]
+        for name, has in kinds.items():
+            if has.any():
+                span = " to ".join(f"{size:,}" for size in sorted({nodes[has].min(), nodes[has].max()}))
+                lines.append(f"{has.sum():,} with {name} and {span} nodes")
+        if not nodes.all():
+            lines.append(f"{np.sum(nodes == 0):,} with no rule, whose value is NaN")
+        return "\n".join(lines)
+
+    def _at(self, params: list[Array]) -> Float[Array, "groups"]:
+        return _evaluated(self._parts, self._places, params, self._settings.model.dtype)
+
+
+@compiled
+def _evaluated(parts: tuple[Batches, ...], places: Array, params: list[Array], dtype: np.dtype) -> Array:
+    return jnp.concatenate([jnp.full(1, jnp.nan, dtype), *(part(params) for part in parts)])[places]
+
+
+@own_transfers
+@np.errstate(all="ignore")
+def _fitted(settings: Settings, params: PyTree) -> Marginal:
+    """A group with a fault is in no batch, so that its NaN cannot reach the others' gradient."""
+    model = settings.model
+    arrays = model.params.read_finite(params)
+    rng = np.random.default_rng(settings.seed)
+    parts: list[Batches] = []
+    places, nodes, components, faults = np.zeros((4, model.count), np.int32)
+    errors, lost = np.empty((2, 1, model.count))
+    for kind in model.kinds(arrays):
+        by_places = collections.defaultdict(list)
+        for members, fitted in settings.fits(kind, arrays, rng):
+            errors[:, members], lost[:, members], faults[members] = fitted.error, fitted.lost, fitted.faults
+            members, rules = take_rows((members, fitted.rules), fitted.faults == Fault.NONE)
+            for count, rows in rules.by_places():
+                by_places[count].append((members[rows], take_rows(rules, rows).with_places(count)))
+        for members, rules in map(concatenate, by_places.values()):
+            part, own = Batches.of(kind.joint, model.entries(kind, members), rules, model.dtype, rng)
+            places[members] = 1 + sum(earlier.size for earlier in parts) + own
+            nodes[members], components[members] = rules.sizes.sum(1), rules.count
+            parts.append(part)
+
+    remedy = f"about {settings.max_nodes:,} nodes are not enough. Raise max_nodes, or declare any bounds of the latents"
+    found = verdict(np.zeros_like(errors), errors, lost, faults, settings, remedy)
+    if found.flagged.any():
+        warn(f"The marginal is unreliable for some groups. {found._doubts}", UnreliableResultWarning)
+    return Marginal(nodes, components, tuple(parts), jnp.asarray(places), settings)
+
+
+def _refuse_trace(use: str, *inputs: Any) -> None:
+    if is_staged() or is_traced(inputs):
+        raise TypeError(
+            f"{use} works from the host, so it cannot be used under jit, vmap, scan or grad. Call it outside: only "
+            "marginal(params) can be traced"
+        )
