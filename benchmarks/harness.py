@@ -7,6 +7,7 @@ import json
 import multiprocessing
 import os
 import platform
+import resource
 import signal
 import sys
 import time
@@ -66,6 +67,12 @@ def best_time(call, repeats=3, enough=np.inf):
     while len(times) < repeats and sum(times) < enough:
         times.append(timed(call)[0])
     return min(times)
+
+
+def peak_gib():
+    """Of the accelerator where there is one, and otherwise the resident memory of the whole process."""
+    resident = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use", resident) / 2**30
 
 
 def isolated(fn, *args, limit=None):

@@ -1,23 +1,15 @@
 """Time, peak memory and accuracy of one very large step, and of a likelihood with very many rows."""
 
-import resource
-import sys
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from harness import CORES, Report, configure, count, isolated, mesh_of_all_devices, parser, timed
+from harness import CORES, Report, configure, count, isolated, mesh_of_all_devices, parser, peak_gib, timed
 
 import mpmc_jax as mpmc
 from mpmc_jax.paper import two_modes
 
 COEFFICIENTS = 5
-
-
-def peak_gib():
-    """Of the accelerator where there is one, and otherwise the resident memory of the whole process."""
-    resident = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use", resident) / 2**30
 
 
 def one_step(log_density, mixture, n, args, log_z, batch_size=None):

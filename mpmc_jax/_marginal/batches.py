@@ -20,7 +20,7 @@ from .._base.modules import Module
 from .._base.tiles import split_evenly
 from .._catalogue.groups import Entry
 from .affine import Affine
-from .follow import DEEPEST, evaluations_at_once, follow
+from .follow import evaluations_at_once, follow
 from .joint import Joint
 from .nodes import Mixtures, Tiles, weigh
 from .rules import Rules
@@ -142,7 +142,7 @@ def _moved(
     """One group's mixture, with each component where its mode has taken it."""
 
     def one(mode: Affine, trust: Array) -> Affine:
-        moved = follow(lambda u: joint.values(params, entry, u, DEEPEST), mode, trust).frame
+        moved = follow(functools.partial(joint.values, params, entry), mode, trust).frame
         is_sound = (trust > 0) & jnp.isfinite(moved.log_volume + moved.centre.sum())
         return jax.tree.map(lambda new, old: jnp.where(is_sound, new, old), moved, mode)
 

@@ -26,6 +26,7 @@ _MIXED_AT = (256, 2048)  # nodes, at which a group that still falls short is off
 _MOST_COMPONENTS = 8
 _NODES_PER_COMPONENT = 64
 _ADVANTAGE = 2.5  # by which a mixture must cut the error, since its nodes cost more
+_AMPLE = 0.03  # of the tolerance
 _ROUNDING = 4  # spacings of floating point at a log integral, below which no error can be pressed
 
 
@@ -107,7 +108,8 @@ def _refined(chunk: Chunk, groups: Groups, fitted: Fitted, tolerance: float, max
     nodes = BLOCK
     while len(groups):
         is_last = 2 * nodes > max_nodes
-        rules, errors, values = _best_shape(chunk, groups, rules._replace(nodes=np.full(len(groups), nodes)), survey)
+        rules = rules._replace(nodes=np.full(len(groups), nodes))
+        rules, errors, values = _best_shape(chunk, groups, rules, survey, tolerance)
         allowed = np.fmax(tolerance, _ROUNDING * np.finfo(chunk.dtype).eps * np.abs(values))
         short = np.flatnonzero(errors > allowed)
         if nodes in _MIXED_AT and len(short):
@@ -116,7 +118,7 @@ def _refined(chunk: Chunk, groups: Groups, fitted: Fitted, tolerance: float, max
             mixed, fresh = adapted(chunk, groups[short], take_rows(rules, short), most, size)
             survey = survey.replaced(short, fresh)
             errors[short] = np.fmax(errors[short], fresh.unseen(take_rows(rules, short), chunk.num_groups))
-            mixed, their_errors, _ = _best_shape(chunk, groups[short], mixed, fresh)
+            mixed, their_errors, _ = _best_shape(chunk, groups[short], mixed, fresh, tolerance)
             wins = _ADVANTAGE * their_errors < errors[short]
             rules = replaced(rules, short[wins], take_rows(mixed, wins))
             errors[short[wins]] = their_errors[wins]
@@ -132,7 +134,7 @@ def _refined(chunk: Chunk, groups: Groups, fitted: Fitted, tolerance: float, max
 
 
 def _best_shape(
-    chunk: Chunk, groups: Groups, rules: Rules, survey: Survey
+    chunk: Chunk, groups: Groups, rules: Rules, survey: Survey, tolerance: float
 ) -> tuple[Rules, Float[np.ndarray, "groups"], Float[np.ndarray, "groups"]]:
     """Also its error, and a rough log integral."""
     shapes = shapes_for(np.maximum(rules.nodes / rules.count, BLOCK), rules.modes.dim)
@@ -142,9 +144,10 @@ def _best_shape(
         estimates = chunk.log_integrals(groups, candidate, _TRIALS)
         errors.append(np.hypot(estimates.std(0, ddof=1), survey.unseen(candidate, chunk.num_groups)))
     table = np.nan_to_num(errors, nan=np.inf, posinf=np.inf)
-    best = table.argmin(0)
+    # Of those that are amply good, the widest will last longest as the parameters change.
+    best = len(shapes) - 1 - np.maximum(table, _AMPLE * tolerance)[::-1].argmin(0)
     shape = jax.tree.map(lambda *options: np.choose(best, options), *shapes)
-    return rules._replace(shape=shape), table.min(0), np.nan_to_num(estimates[0], posinf=0, neginf=0)
+    return rules._replace(shape=shape), np.choose(best, table), np.nan_to_num(estimates[0], posinf=0, neginf=0)
 
 
 def _confirmed(chunk: Chunk, groups: Groups, rules: Rules, survey: Survey, fitted: Fitted) -> Fitted:

@@ -23,9 +23,11 @@ _POWERS = (1.0, 0.5, 0.5)
 _LENGTHS = (1.0, 4.0, 1 / 4, 1 / 16)  # multiples of Newton's step, all tried at once
 _HANDICAP = 6.0  # nats, by which another length must beat Newton's own
 _FLATTEST = 1e-4  # curvature, so that an axis grows at most a hundredfold in a step
+_STEEPEST = 10.0  # curvature that is believed with no trust. Beyond it, a wall is likelier than a narrower mode
 _TRUSTED_STEP = 10.0  # sds
+_BELIEVED = 0.3  # curvature, however steep the slope
 _WALL = 4.0  # nats, that a point outside the support counts as lying below the centre
-DEEPEST = 1e15  # nats. A greater drop is no more use, and its square would overflow
+DEEPEST = 1e9  # nats. A greater drop is no more use, and its square would overflow
 
 
 class Followed(NamedTuple):
@@ -55,7 +57,7 @@ def _newton_step(log_density: LogDensity, frame: Affine, trust: Float[Array, ""]
     height = values[0]
     is_inside = jnp.isfinite(height)
     drops = jnp.where(jnp.isfinite(values[1:]) & is_inside, height - values[1:], jnp.where(is_inside, _WALL, 0.5))
-    slope, curvature = _differences(jnp.clip(drops, -DEEPEST, DEEPEST), p)
+    slope, curvature = _differences(jnp.clip(drops, -DEEPEST, DEEPEST), p, _STEEPEST / (1 - trust + 1 / DEEPEST))
     curvature = trust * curvature + (1 - trust) * np.eye(p, dtype=dtype)
 
     pivots, is_concave, lower, lower_inverses = _modified_cholesky(curvature, _least_curvature(slope), power)
@@ -77,21 +79,30 @@ def stencil(p: int) -> Float[np.ndarray, "p points"]:
     return np.concatenate([np.zeros((1, p)), half, -half]).T
 
 
-def _differences(drops: Float[Array, "points"], p: int) -> tuple[Float[Array, "p"], Float[Array, "p p"]]:
+def _differences(
+    drops: Float[Array, "points"], p: int, steepest: Float[Array, ""]
+) -> tuple[Float[Array, "p"], Float[Array, "p p"]]:
     """The gradient and minus the Hessian, from how far the stencil's points lie below its centre."""
     ahead, behind = drops.reshape(2, -1)
-    along = ahead + behind
-    places = np.diag(np.arange(p))
-    places[np.triu_indices(p, 1)] = np.arange(p, len(along))
-    own = along[:p]
-    means = jnp.where(np.eye(p, dtype=bool), 0, (own[:, None] + own[None]) / 2)
-    return (behind[:p] - ahead[:p]) / 2, along[np.maximum(places, places.T)] - means
+    softening = steepest / jnp.maximum(ahead + behind, steepest)
+    slopes = softening * (behind - ahead) / 2
+    curvatures = softening * (ahead + behind)
+    own = curvatures[:p]
+    if p == 1:
+        return slopes, own[None]
+    places = np.zeros((p, p), int)
+    places[np.triu_indices(p, 1)] = np.arange(p, len(curvatures))
+    cross = curvatures[places + places.T] - (own[:, None] + own[None]) / 2
+    # A correlation beyond one means that a point between two axes has run into a wall. Its inverse is taken.
+    most = jnp.abs(own[:, None] * own[None]) + _FLATTEST**2
+    cross *= most / jnp.maximum(cross**2, most)
+    return slopes[:p], jnp.where(np.eye(p, dtype=bool), own[None], cross)
 
 
 def _least_curvature(slope: Float[Array, "p"]) -> Float[Array, ""]:
     """On a slope, a flat direction is likelier a bend in the log density than a wider mode, and is not believed."""
     steepness = jnp.sum(slope**2) / _TRUSTED_STEP**2 + _FLATTEST**2
-    return jnp.sqrt(steepness / (1 + steepness))
+    return jnp.sqrt(steepness / (1 + steepness / _BELIEVED**2))
 
 
 def _modified_cholesky(

@@ -175,11 +175,17 @@ def _evaluated(parts: tuple[Batches, ...], places: Array, params: list[Array], d
 
 
 @own_transfers
-@np.errstate(all="ignore")
 def _fitted(settings: Settings, params: PyTree) -> Marginal:
+    with np.errstate(all="ignore"):
+        marginal, check = _with_check(settings, settings.model.params.read_finite(params))
+    if check.flagged.any():
+        warn(f"The marginal is unreliable for some groups. {check._doubts}", UnreliableResultWarning)
+    return marginal
+
+
+def _with_check(settings: Settings, arrays: list[Array]) -> tuple[Marginal, Check]:
     """A group with a fault is in no batch, so that its NaN cannot reach the others' gradient."""
     model = settings.model
-    arrays = model.params.read_finite(params)
     rng = np.random.default_rng(settings.seed)
     parts: list[Batches] = []
     places, nodes, components, faults = np.zeros((4, model.count), np.int32)
@@ -198,10 +204,8 @@ def _fitted(settings: Settings, params: PyTree) -> Marginal:
             parts.append(part)
 
     remedy = f"about {settings.max_nodes:,} nodes are not enough. Raise max_nodes, or declare any bounds of the latents"
-    found = verdict(np.zeros_like(errors), errors, lost, faults, settings, remedy)
-    if found.flagged.any():
-        warn(f"The marginal is unreliable for some groups. {found._doubts}", UnreliableResultWarning)
-    return Marginal(nodes, components, tuple(parts), jnp.asarray(places), settings)
+    check = verdict(np.zeros_like(errors), errors, lost, faults, settings, remedy)
+    return Marginal(nodes, components, tuple(parts), jnp.asarray(places), settings), check
 
 
 def _refuse_trace(use: str, *inputs: Any) -> None:

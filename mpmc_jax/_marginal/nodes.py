@@ -24,7 +24,6 @@ from .affine import Affine
 from .joint import Joint
 from .lattice import normal_points, spacing
 
-_NEGLIGIBLE_DEPTH = 100.0  # nats below a tile's highest node
 _POWER = 2  # with one, a stray node in another mode has as much weight as that mode's own
 _TINY = 1e-12  # keeps 0 / 0 out of a ratio that tends to one
 
@@ -84,7 +83,7 @@ def weigh(joint: Joint, params: PyTree, entries: Entry, mixtures: Mixtures, bloc
     stretch = squared_stretch(squares, mixture.nu)
     u = own.forward(normals * jnp.sqrt(stretch)[None])
     log_q = _log_density(squares, stretch, mixture.nu, own.dim) - own.log_volume
-    log_target = joint.values(params, entry, u, _NEGLIGIBLE_DEPTH)
+    log_target = joint.values(params, entry, u, are_far=True)
     log_weights = log_target - log_q - jnp.log(size.astype(dtype))
     if len(mixture.log_alpha) > 1:
         log_weights += _POWER * (log_alpha + log_q) - log_sum_exp(_POWER * mixture.joint_log_probs(u), 0)

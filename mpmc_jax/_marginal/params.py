@@ -63,7 +63,7 @@ class Params:
             return jax.vmap(lambda sample: self.read(params_fn(sample)))(samples)
         try:
             return jax.vmap(self.read)(samples)
-        except ValueError as error:
+        except (TypeError, ValueError) as error:
             raise ValueError(
                 "the result's samples must have the form of params. If they have another, pass params_fn, a function "
                 "from one sample to the params"

@@ -19,9 +19,9 @@ _UNSETTLED_ROUNDS = 2  # fruitless ones, where the only mode is one that Newton'
 _REACH = (0.3, 30.0)  # the least and the greatest distance of a start, as multiples of `scale`
 _MODE_REACH = (3.0, 30.0)  # likewise, in a known mode's sds
 _FIRST_WIDTH = 0.3  # of the least distance: narrow, so that the first steps stay in the start's own basin
-_MOST_PASSES = 20  # of `follow`
-_BOLD_PASSES = 8  # after which a frame that is still moving is probably bouncing
 _LEAST_TRUST = 0.3  # any less, and the steps overshoot where the mode has narrowed
+# For each pass of `follow`. A frame that is still moving after the first few is probably bouncing.
+_TRUSTS = (*[1.0] * 5, *np.linspace(0.99, _LEAST_TRUST, 10), *[_LEAST_TRUST] * 10)
 _SETTLED = 0.01  # sds, that a pass may move a frame that is at a mode
 _MINOR = 20.0  # nats of mass below the heaviest mode. A change of the parameters may well make up a few
 
@@ -107,11 +107,9 @@ def _climbed(chunk: Chunk, groups: Groups, starts: Affine) -> Modes:
     heights = np.full(len(frames.centre), -np.inf)
     is_settled = np.zeros(len(heights), bool)
     lanes = np.arange(len(heights))
-    for turn in range(_MOST_PASSES):
+    for trust in _TRUSTS:
         old = take_rows(frames, lanes)
-        new, height, is_concave = chunk.followed(
-            groups[lanes // shape[1]], old, 1.0 if turn < _BOLD_PASSES else _LEAST_TRUST
-        )
+        new, height, is_concave = chunk.followed(groups[lanes // shape[1]], old, trust)
         is_sound = np.isfinite(new.log_volume + new.centre.sum(1)) & (height > -np.inf)
         for leaf, moved in zip(frames, new, strict=True):
             leaf[lanes[is_sound]] = moved[is_sound]

@@ -15,7 +15,7 @@ def diverges(chunk: Chunk, groups: Groups, frame: Affine) -> Bool[np.ndarray, "g
     """Whether, along some ray from the main mode, the mass at each radius has stopped falling at the farthest two.
 
     The mass is the density times the radius along an axis, where it may lie on a ridge, and times its p-th power
-    along a ray of no special direction.
+    along a ray of no special direction. Towards a bound, tails are exponential, and the density alone must fall.
     """
     p = frame.dim
     lengths = np.linalg.norm(frame.axes, axis=2)
@@ -33,7 +33,8 @@ def diverges(chunk: Chunk, groups: Groups, frame: Affine) -> Bool[np.ndarray, "g
     values, is_resolved = chunk.values(groups, frame.centre[..., None] + offsets)
     top = values[:, :1, None]
     values, is_resolved = (array[:, 1:].reshape(len(groups), -1, len(_RADII)) for array in (values, is_resolved))
-    masses = np.where(values > top - CLIFF, values, -np.inf) + np.tile(powers, 2)[:, None] * np.log(_RADII)
+    powers = np.tile(powers, 2)[:, None] * is_resolved[..., -1:]
+    masses = np.where(values > top - CLIFF, values, -np.inf) + powers * np.log(_RADII)
     is_known = is_resolved & ~np.isnan(values)
     is_pair = is_known[..., 1:] & is_known[..., :-1]
     is_farthest = is_pair & (np.cumsum(is_pair, -1) == is_pair.sum(-1, keepdims=True))
