@@ -1,6 +1,5 @@
 """Time, peak memory and accuracy of one very large step, and of a likelihood with very many rows."""
 
-
 import jax
 import jax.numpy as jnp
 import numpy as np

@@ -24,11 +24,16 @@ def fitted_to_counts():
     return mpmc.marginalize(0, counts, 0.0, COUNTS, PARAMS)
 
 
+@functools.partial(jax.jit, static_argnums=0)
+def _at_nodes(fn, nodes, params, data):
+    return jax.lax.map(lambda datum: jax.vmap(fn, (0, None, None))(nodes, params, datum), data)
+
+
 def on_a_grid(fn, params, data, *axes):
     """By the trapezoid rule, for latents that are a number or a vector."""
     nodes = np.stack(np.meshgrid(*axes, indexing="ij"), -1)
     flat = nodes.reshape(-1, len(axes)) if len(axes) > 1 else axes[0]
-    values = np.exp(jax.lax.map(lambda datum: jax.vmap(fn, (0, None, None))(flat, params, datum), data))
+    values = np.exp(_at_nodes(fn, flat, params, data))
     values = values.reshape(-1, *nodes.shape[:-1])
     for axis in reversed(axes):
         values = integrate.trapezoid(values, axis)

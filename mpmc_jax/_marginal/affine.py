@@ -1,5 +1,7 @@
 """Affine maps from standard coordinates: the place and scale of a mode, or of a component."""
 
+import functools
+import operator
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -7,6 +9,8 @@ from jaxtyping import Float
 
 from .._base.arrays import AnyArray, diagonal, namespace
 from .._base.factors import invert_lower
+
+_WRITTEN_OUT = 8  # terms of a product, at most
 
 
 class Affine(NamedTuple):
@@ -57,6 +61,9 @@ class Affine(NamedTuple):
 
 def product(a: Float[AnyArray, "*stack m p"], b: Float[AnyArray, "*stack p n"]) -> Float[AnyArray, "*stack m n"]:
     """For tiny matrices. XLA fuses a sum with its neighbours, and would call a library for each product of a stack."""
-    if namespace(a, b) is np and a.shape[-1] > 1:
+    p, n = b.shape[-2:]
+    if namespace(a, b) is np and p > 1:
         return a @ b
-    return sum(a[..., :, k, None] * b[..., None, k, :] for k in range(a.shape[-1]))  # type: ignore[return-value]
+    if p == 1 or p <= min(n - 1, _WRITTEN_OUT):  # twice as quick to run, and slower to compile
+        return functools.reduce(operator.add, (a[..., :, k, None] * b[..., None, k, :] for k in range(p)))
+    return (a[..., None] * b[..., None, :, :]).sum(-2)

@@ -4,8 +4,11 @@ A batch holds all that its groups need. Were it to index arrays of all the group
 length from every batch, and a gradient's time would grow as the square of the number of groups.
 """
 
+import collections
 import functools
+import itertools
 import math
+import sys
 from typing import NamedTuple, Self
 
 import equinox as eqx
@@ -17,7 +20,8 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from .._base.arrays import AnyArray, rounded
 from .._base.capacity import take_rows
 from .._base.modules import Module
-from .._base.tiles import split_evenly
+from .._base.tiles import concatenate, split_evenly
+from .._catalogue.data import Members
 from .._catalogue.groups import Entry
 from .affine import Affine
 from .follow import evaluations_at_once, follow
@@ -26,6 +30,7 @@ from .nodes import Mixtures, Tiles, weigh
 from .rules import Rules
 
 _BATCH_NUMBERS = 2**16  # in the largest array of a batch
+_WASTE = 0.5  # of all the work, that is worth spending to spare the compilation of a program
 _LARGEST_BLOCK = 64  # nodes
 
 
@@ -86,6 +91,23 @@ class Batches(Module):
         if len(stack.is_real) == 1:
             return one(take_rows(stack, 0))
         return jax.lax.map(jax.checkpoint(one, prevent_cse=False), stack).ravel()
+
+
+def by_program(pieces: list[tuple[Members, Rules]]) -> list[tuple[Members, Rules]]:
+    """Groups by their number of places for components. They join those with more, if that wastes little."""
+    by_places = collections.defaultdict(list)
+    for members, rules in pieces:
+        for places, rows in rules.by_places():
+            by_places[places].append((members[rows], take_rows(rules, rows).with_places(places)))
+    work = {places: sum(rules.sizes.sum() for _, rules in parts) * places for places, parts in by_places.items()}
+    programs = []
+    waiting: list[tuple[Members, Rules]] = []
+    for places, more in itertools.pairwise([*sorted(by_places), sys.maxsize]):
+        waiting += by_places[places]
+        if work[places] * (more / places - 1) > _WASTE * sum(work.values()):
+            programs.append(concatenate([(members, rules.with_places(places)) for members, rules in waiting]))
+            waiting = []
+    return programs
 
 
 def _dealt(

@@ -57,7 +57,9 @@ def _newton_step(log_density: LogDensity, frame: Affine, trust: Float[Array, ""]
     height = values[0]
     is_inside = jnp.isfinite(height)
     drops = jnp.where(jnp.isfinite(values[1:]) & is_inside, height - values[1:], jnp.where(is_inside, _WALL, 0.5))
-    slope, curvature = _differences(jnp.clip(drops, -DEEPEST, DEEPEST), p, _STEEPEST / (1 - trust + 1 / DEEPEST))
+    slope, curvature = _differences(
+        jnp.clip(drops, -DEEPEST, DEEPEST), p, _STEEPEST / jnp.maximum(1 - trust, 1 / DEEPEST)
+    )
     curvature = trust * curvature + (1 - trust) * np.eye(p, dtype=dtype)
 
     pivots, is_concave, lower, lower_inverses = _modified_cholesky(curvature, _least_curvature(slope), power)

@@ -1,6 +1,5 @@
 """`marginalize`, and the function that it returns."""
 
-import collections
 from collections.abc import Callable
 from typing import Any
 
@@ -17,12 +16,11 @@ from .._base.devices import is_staged, own_transfers
 from .._base.inputs import as_count, as_key, is_traced, warn
 from .._base.modules import Module
 from .._base.noise import seed_of
-from .._base.tiles import concatenate
 from .._catalogue.driver import sample_many
 from .._results.result import Result
 from .._sample.budget import DEFAULT_ESS
 from .._weights.status import UnreliableResultWarning
-from .batches import Batches
+from .batches import Batches, by_program
 from .check import Check, checked, verdict
 from .choose import Fault
 from .model import Model
@@ -191,13 +189,11 @@ def _with_check(settings: Settings, arrays: list[Array]) -> tuple[Marginal, Chec
     places, nodes, components, faults = np.zeros((4, model.count), np.int32)
     errors, lost = np.empty((2, 1, model.count))
     for kind in model.kinds(arrays):
-        by_places = collections.defaultdict(list)
+        pieces = []
         for members, fitted in settings.fits(kind, arrays, rng):
             errors[:, members], lost[:, members], faults[members] = fitted.error, fitted.lost, fitted.faults
-            members, rules = take_rows((members, fitted.rules), fitted.faults == Fault.NONE)
-            for count, rows in rules.by_places():
-                by_places[count].append((members[rows], take_rows(rules, rows).with_places(count)))
-        for members, rules in map(concatenate, by_places.values()):
+            pieces.append(take_rows((members, fitted.rules), fitted.faults == Fault.NONE))
+        for members, rules in by_program(pieces):
             part, own = Batches.of(kind.joint, model.entries(kind, members), rules, model.dtype, rng)
             places[members] = 1 + sum(earlier.size for earlier in parts) + own
             nodes[members], components[members] = rules.sizes.sum(1), rules.count

@@ -80,7 +80,7 @@ def test_sample_gives_the_evidence_and_the_recipe_mends_a_poor_start():
     grid = np.stack(np.meshgrid(np.linspace(-0.4, 0.9, 27), np.linspace(-0.7, 0.6, 27)), -1).reshape(-1, 2)
     exact = special.logsumexp([norm.logpdf(one).sum() + exact_counts(one).sum() for one in grid]) + 2 * np.log(0.05)
 
-    poor = fitted_to_counts().refit([0.3, -6.0])
+    poor = fitted_to_counts().refit([0.3, -7.0])
     result = mpmc.sample(0, posterior, PARAMS, args=(poor,), target_ess=2000)
     assert poor.check(result).flagged.any()
     better = poor.refit(result)
