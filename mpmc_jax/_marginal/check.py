@@ -11,9 +11,13 @@ from .model import Model
 from .settings import Settings
 
 _LISTED = 10  # groups, for each cause
-_NAN_DATA = "their data hold NaN. Mend or remove them"
+_NAN_DATA = "the data hold NaN. Mend or remove them"
+_AT_A_BOUND = (
+    "mass lies closer to a bound than floating point resolves. Unless the integral diverges there, enable x64 or use "
+    "the latent's logarithm"
+)
 _CAUSES = {
-    Fault.NO_SUPPORT: "the log density is −inf or NaN wherever it was tried. Check their data, position and params",
+    Fault.NO_SUPPORT: "the log density is −inf or NaN wherever it was tried. Check the data, position and params",
     Fault.DIVERGES: "the integral diverges. Give the latents a proper prior",
 }
 
@@ -29,7 +33,7 @@ class Check:
 
     def __repr__(self) -> str:
         head = f"Check of {len(self.error):,} groups: the sum is off by about {self.total_error:.2g}"
-        return f"{head}, and {self.flagged.sum():,} are flagged.\n{self._doubts}" if self._doubts else f"{head}."
+        return f"{head}, with {self.flagged.sum():,} flagged.\n{self._doubts}" if self._doubts else f"{head}."
 
 
 def checked(marginal: Callable[[list[Array]], Array], settings: Settings, points: list[list[Array]]) -> Check:
@@ -45,7 +49,7 @@ def checked(marginal: Callable[[list[Array]], Array], settings: Settings, points
                 differences[number, members] = values[members] - fitted.log_integral
                 noise[number, members], lost[number, members] = fitted.standard_error, fitted.lost
                 faults[members] = np.maximum(faults[members], fitted.faults)
-    remedy = "their rules are off here. Refit nearer to these params or, if that was done, with a lower tolerance"
+    remedy = "the rule is off here. Refit nearer to these params or, if that was done, with a lower tolerance"
     return verdict(differences, noise, lost, faults, settings, f"{remedy} and more max_nodes")
 
 
@@ -82,10 +86,10 @@ def _cause(model: Model, member: int, faults: np.ndarray, is_at_a_bound: np.ndar
     if faults[member] != Fault.NONE:
         return _NAN_DATA if model.catalogue.data.has_nan(member) else _CAUSES[faults[member]]
     if is_at_a_bound[member]:
-        return "mass lies closer to a bound than floating point resolves. Enable x64, or use the latent's logarithm"
+        return _AT_A_BOUND
     return None
 
 
 def _line(members: list[int], cause: str) -> str:
     rest = f" and {len(members) - _LISTED:,} more" if len(members) > _LISTED else ""
-    return f"Groups {', '.join(map(str, members[:_LISTED]))}{rest}: {cause}."
+    return f"Group{'s' * (len(members) > 1)} {', '.join(map(str, members[:_LISTED]))}{rest}: {cause}."

@@ -8,18 +8,15 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._base.capacity import take_rows
-from .._base.factors import triangular
 from .adapt import adapted
-from .affine import Affine
 from .chunk import Chunk, Groups
 from .nodes import log_sum_exp
-from .rules import BLOCK, Rules, heaviest_shape, replaced, shapes_for
-from .search import Modes, find_modes, trust_in
+from .rules import BLOCK, Rules, replaced, shapes_for
+from .search import find_modes
+from .start import first_rules
 from .survey import Survey, survey_size
-from .tails import diverges
+from .tails import diverges, with_bases
 
-_SEVERAL = 3  # modes. Two are usually a symmetry
-_DEFENCE = 0.3  # the α of the component that spans them
 _TRIALS = 4  # repeats of each shape, to choose among them
 _CONFIRMATIONS = 8  # fresh ones of the winner, which its luck does not flatter
 _MIXED_AT = (256, 2048)  # nodes, at which a group that still falls short is offered an adapted mixture
@@ -53,11 +50,11 @@ def fit(
     max_nodes: int,
 ) -> Fitted:
     """The tolerance is for each group."""
-    modes = find_modes(chunk, centre, width)
+    modes = with_bases(chunk, find_modes(chunk, centre, width))
     faults = np.where(modes.count > 0, Fault.NONE, Fault.NO_SUPPORT)
-    faults[diverges(chunk, np.arange(len(centre)), take_rows(modes.frames, (slice(None), 0)))] = Fault.DIVERGES
+    faults[diverges(chunk, np.arange(len(centre)), take_rows(modes.frames, (slice(None), 0)), width)] = Fault.DIVERGES
     log_integral, standard_error, error, lost = np.full((4, len(centre)), np.nan)
-    fitted = Fitted(_at_modes(modes, trust_in(chunk, modes)), log_integral, standard_error, error, lost, faults)
+    fitted = Fitted(first_rules(chunk, modes), log_integral, standard_error, error, lost, faults)
     groups = np.flatnonzero(faults == Fault.NONE)
     if len(groups):
         fitted = _refined(chunk, groups, fitted, tolerance, max_nodes)
@@ -65,39 +62,6 @@ def fit(
     faults[is_lost] = np.where(fitted.log_integral[is_lost] == np.inf, Fault.DIVERGES, Fault.NO_SUPPORT)
     fitted.log_integral[is_lost] = np.nan
     return fitted
-
-
-def _at_modes(modes: Modes, trust: Float[np.ndarray, "groups K"]) -> Rules:
-    """A component at each. Among several, one more spans them all, for any that the search missed (Hesterberg 1995)."""
-    count, places = modes.log_masses.shape
-    alpha = np.exp(modes.log_masses - log_sum_exp(modes.log_masses, 1)[:, None])
-    alpha = np.where(np.isfinite(alpha), alpha, np.arange(places) == 0)
-    owners = np.where(alpha > 0, np.arange(places), 0)
-    nodes = np.full(count, BLOCK)
-    frames = take_rows(modes.frames, (np.arange(count)[:, None], owners))
-    rules = Rules(frames, trust, frames, owners, alpha, heaviest_shape(nodes, 1), nodes)
-    rows = np.flatnonzero(modes.count >= _SEVERAL)
-    if not len(rows):
-        return rules
-
-    rules = rules.with_places(places + 1)
-    place = rows, modes.count[rows]
-    spanning = _spanning(take_rows(frames, rows), alpha[rows])
-    for leaves in zip(rules.modes, rules.components, spanning, strict=True):
-        leaves[0][place] = leaves[1][place] = leaves[2]
-    rules.trust[place] = 0
-    rules.owners[place] = modes.count[rows]
-    rules.alpha[place] = _DEFENCE
-    return rules
-
-
-def _spanning(frames: Affine, alpha: Float[np.ndarray, "g K"]) -> Affine:
-    """The Gaussian with the moments of some modes, under flattened weights."""
-    shares = alpha**0.25 / np.sum(alpha**0.25, 1, keepdims=True)
-    centre = np.sum(shares[..., None] * frames.centre, 1)
-    roots = np.concatenate([frames.axes, (frames.centre - centre[:, None])[..., None]], 3)
-    roots = np.sqrt(shares)[..., None, None] * roots
-    return Affine.of(centre, triangular(roots.swapaxes(1, 2).reshape(*centre.shape, -1)))
 
 
 def _refined(chunk: Chunk, groups: Groups, fitted: Fitted, tolerance: float, max_nodes: int) -> Fitted:

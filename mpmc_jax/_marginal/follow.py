@@ -27,6 +27,7 @@ _STEEPEST = 10.0  # curvature that is believed with no trust. Beyond it, a wall 
 _TRUSTED_STEP = 10.0  # sds
 _BELIEVED = 0.3  # curvature, however steep the slope
 _WALL = 4.0  # nats, that a point outside the support counts as lying below the centre
+LEAST_TRUST = 0.3  # any less, and the steps overshoot where the mode has narrowed
 DEEPEST = 1e9  # nats. A greater drop is no more use, and its square would overflow
 
 

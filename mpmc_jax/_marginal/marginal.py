@@ -199,7 +199,10 @@ def _with_check(settings: Settings, arrays: list[Array]) -> tuple[Marginal, Chec
             nodes[members], components[members] = rules.sizes.sum(1), rules.count
             parts.append(part)
 
-    remedy = f"about {settings.max_nodes:,} nodes are not enough. Raise max_nodes, or declare any bounds of the latents"
+    remedy = (
+        f"about {settings.max_nodes:,} nodes are not enough. Raise max_nodes, declare any bounds of the latents, and "
+        "make sure that their prior is proper"
+    )
     check = verdict(np.zeros_like(errors), errors, lost, faults, settings, remedy)
     return Marginal(nodes, components, tuple(parts), jnp.asarray(places), settings), check
 

@@ -55,7 +55,7 @@ def test_groups_with_no_integral_are_flagged_by_index_and_harm_no_other():
     y, kinds = COUNTS.astype(float), np.zeros(len(COUNTS), int)
     y[5, 0] = np.nan
     kinds[[7, 20, 21, 99]] = 1, 2, 3, 4
-    with pytest.warns(mpmc.UnreliableResultWarning, match="(?s)Groups 5: .*NaN.*Groups 7, 20, 21, 99: .*diverges"):
+    with pytest.warns(mpmc.UnreliableResultWarning, match="(?s)Group 5: .*NaN.*Groups 7, 20, 21, 99: .*diverges"):
         marginal = mpmc.marginalize(0, joint, 0.0, (y, kinds), PARAMS)
     check = marginal.check(PARAMS)
     assert np.flatnonzero(check.flagged).tolist() == [5, 7, 20, 21, 99] and check.total_error == np.inf
@@ -108,6 +108,29 @@ def test_cauchy_tails_and_overflows_leave_the_value_and_the_gradient_right():
     assert_right(marginal(0.1), exact(0.1))
     slope = (exact(0.101) - exact(0.099)).sum() / 0.002
     assert jax.grad(lambda location: marginal(location).sum())(0.1) == pytest.approx(slope, abs=0.15)
+
+
+@pytest.mark.lengthy
+def test_a_spike_on_a_wide_base_and_a_support_far_from_the_position():
+    def joint(z, params, datum):
+        centre, log_sd = datum
+        spike_and_slab = jnp.logaddexp(norm.logpdf(z, centre, jnp.exp(log_sd)), norm.logpdf(z, centre)) - np.log(2)
+        return jnp.where(z > centre - 50, spike_and_slab, -jnp.inf)
+
+    marginal = mpmc.marginalize(0, joint, 0.0, np.array([[0, -3], [0, -16], [500, 0]], float), None)
+    assert_right(marginal(None), 0)
+
+
+@pytest.mark.lengthy
+def test_a_spike_that_few_searches_find_is_lent_to_all_the_groups():
+    def joint(z, params, y):
+        return jnp.logaddexp(norm.logpdf(z, 0.7, 0.01), norm.logpdf(z, 0, 3)) + norm.logpdf(y, z)
+
+    y = np.linspace(-3, 3, 60)
+    exact = np.logaddexp(stats.norm.logpdf(y, 0.7, np.hypot(1, 0.01)), stats.norm.logpdf(y, 0, np.hypot(1, 3)))
+    marginal = mpmc.marginalize(0, joint, 0.0, y, None)
+    assert np.all(marginal.num_components > 1)
+    np.testing.assert_allclose(marginal(None), exact, atol=1 / 16)  # the weight of one node, if it falls on the spike
 
 
 @pytest.mark.lengthy
