@@ -1,6 +1,5 @@
 """Each group's modes, by Newton's method from starts at many distances."""
 
-
 import jax
 import numpy as np
 from jaxtyping import Float
@@ -15,8 +14,8 @@ _STARTS = 8  # in a round, for one latent. More latents get twice as many
 _ROUNDS = 32  # at most
 _UNSETTLED_ROUNDS = 2  # fruitless ones, where the only mode is one that Newton's method does not settle on
 _REACH = (0.3, 30.0)  # the least and the greatest distance of a start, as multiples of `scale`
-_ZOOMS = (1.0, 0.1, 10.0, 1.0, 0.01, 100.0)  # of `scale`, by turns, while no density has been seen
 _MODE_REACH = (3.0, 30.0)  # likewise, in a known mode's sds
+_ZOOMS = (1.0, 0.1, 10.0, 1.0, 0.01, 100.0)  # of `scale`, by turns, while no density has been seen
 _FIRST_WIDTH = 0.3  # of the least distance: narrow, so that the first steps stay in the start's own basin
 # For each pass of `follow`. A frame that is still moving after the first few is probably bouncing.
 _TRUSTS = (*[1.0] * 5, *np.linspace(0.99, LEAST_TRUST, 10), *[LEAST_TRUST] * 10)

@@ -1,6 +1,5 @@
 """Each group's first rule, from its modes."""
 
-
 import numpy as np
 from jaxtyping import Float
 
