@@ -21,7 +21,6 @@ _NEWTON_ROUNDS = 30
 _UNDAMPED_ROUNDS = 4
 _STEP_FAN = (8.0, 2.0, 1.0, 0.5, 0.2, 0.05, 0.01, 0.001)  # multiples of Newton's step, all tried in one call
 _NEARBY = 100  # a point is not tried for a basin beyond this many times the squared distance that its height suggests
-_DISTINCT = 2.0  # sds: two like Gaussians that are closer than this make one mode
 _MAX_FAILURES = 3  # where the density rises for ever, as down the neck of a funnel, every point would fail in turn
 
 
@@ -124,7 +123,7 @@ def add_modes(
         visits = arrived.sum(dtype=np.int32)
 
         apart = xp.maximum(modes.squared_distances(mode.points)[:, 0], mode.squared_distances(modes.points)[0])
-        same = modes.held & (apart < _DISTINCT**2)
+        same = modes.held & (apart < 1)
         is_new = (newton.converged | (modes.count == 0)) & xp.isfinite(mode.log_masses[0]) & ~same.any()
         modes = modes._replace(visits=modes.visits + visits * same)
         modes = update_if(is_new, lambda old: appended(old, old.count, mode._replace(visits=visits[None])), modes)

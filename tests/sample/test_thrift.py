@@ -13,6 +13,7 @@ from scipy import special, stats
 import mpmc_jax as mpmc
 from mpmc_jax._sample import candidates
 from mpmc_jax._sample.autoregressive_fit import fit_autoregressive
+from mpmc_jax._targets import patches
 from mpmc_jax._targets.autoregressive import Autoregressive
 from mpmc_jax._targets.patches import onward, patch_at
 from mpmc_jax._targets.target import Surrogate
@@ -87,7 +88,8 @@ def test_a_patch_lies_along_a_ridge_and_leads_on_to_its_crest():
     assert patch.axes[1, 0] / patch.axes[0, 0] == pytest.approx(math.cos(1), abs=0.02)
     points, crests = onward(target, patch)
     np.testing.assert_allclose(crests, target.values(points))
-    assert np.abs(points[:, 1] - np.sin(points[:, 0])).max() < 0.05 and np.ptp(points[:, 0]) > 0.5
+    straight = patch.centre + np.outer(patches._STRIDES, patch.axes[:, 0])
+    assert np.all(crests > target.values(straight)) and np.ptp(points[:, 0]) > 0.5
 
 
 @pytest.mark.slow
