@@ -37,6 +37,12 @@ def take_rows(tree: T, rows: Any) -> T:
     return jax.tree.map(lambda leaf: xp.asarray(leaf)[rows] if xp is jnp else leaf[rows], tree)
 
 
+def write_rows(tree: T, rows: Any, new: T) -> None:
+    """The reverse of `take_rows`, in place, for NumPy's arrays."""
+    for leaf, values in zip(jax.tree.leaves(tree), jax.tree.leaves(new), strict=True):
+        leaf[rows] = values
+
+
 def compressed(tree: T, mask: Bool[AnyArray, "n"]) -> T:
     """Without the masked rows, on the host. A trace keeps them, so they must already count for nothing."""
     return take_rows(tree, mask) if namespace(mask) is np else tree

@@ -20,7 +20,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from .._base.arrays import AnyArray, rounded
 from .._base.capacity import take_rows
 from .._base.modules import Module
-from .._base.tiles import concatenate, split_evenly
+from .._base.tiles import concatenate, pad_rows, split_evenly
 from .._catalogue.data import Members
 from .._catalogue.groups import Entry
 from .affine import Affine
@@ -141,7 +141,7 @@ def _log_integrals(joint: Joint, params: PyTree, block: int, batch: _Batch) -> F
     if pieces == 1:
         tops, sums = jax.vmap(summed)(batch.tiles)
     else:
-        rows = np.minimum(np.arange(pieces * size), len(batch.is_real) - 1).reshape(pieces, size)
+        rows = pad_rows(np.arange(len(batch.is_real)), pieces * size).reshape(pieces, size)
         parts = jax.lax.map(jax.checkpoint(jax.vmap(summed), prevent_cse=False), take_rows(batch.tiles, rows))
         tops, sums = (part.ravel()[: len(batch.is_real)] for part in parts)
 

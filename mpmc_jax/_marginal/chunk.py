@@ -16,6 +16,7 @@ from jaxtyping import Bool, Float, Int, PyTree
 from .._base.arrays import rounded
 from .._base.capacity import take_rows
 from .._base.compiled import compiled
+from .._base.tiles import pad_rows
 from .._catalogue.groups import Entry
 from .affine import Affine
 from .follow import Followed, evaluations_at_once, follow
@@ -86,14 +87,10 @@ class Chunk:
         wanted = min(_CALL_NUMBERS / evaluations / self.joint.widest, _ROWS_FOR_EACH * self.capacity)
         size = 2 ** max(round(math.log2(wanted)), 0)
         count = len(jax.tree.leaves(rows)[0])
-        rows = jax.tree.map(functools.partial(_padded, count=-count % size), rounded(rows, self.dtype))
+        rows = pad_rows(rounded(rows, self.dtype), count + -count % size)
         fixed = self.joint, self.params, self.entries, *shared
         calls = [program(*fixed, take_rows(rows, slice(first, first + size))) for first in range(0, count, size)]
         return rounded(jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *calls), np.float64)
-
-
-def _padded(rows: np.ndarray, count: int) -> np.ndarray:
-    return np.concatenate([rows, np.repeat(rows[:1], count, 0)])
 
 
 @compiled

@@ -2,11 +2,10 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._base.capacity import take_rows
+from .._base.capacity import take_rows, write_rows
 from .affine import Affine, product
 from .rules import PLACES
 
@@ -56,8 +55,7 @@ def distinct(ends: Modes) -> Modes:
 def with_rows(modes: Modes, rows: Int[np.ndarray, "some"], new: Modes) -> Modes:
     places = max(modes.log_masses.shape[1], new.log_masses.shape[1])
     modes = with_places(modes, places)
-    for leaf, values in zip(jax.tree.leaves(modes), jax.tree.leaves(with_places(new, places)), strict=True):
-        leaf[rows] = values
+    write_rows(modes, rows, with_places(new, places))
     return modes
 
 

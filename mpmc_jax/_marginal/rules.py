@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._base.capacity import take_rows
+from .._base.capacity import take_rows, write_rows
 from .affine import Affine
 from .nodes import Mixtures, squared_stretch
 
@@ -94,6 +94,5 @@ class Rules(NamedTuple):
 def replaced(rules: Rules, rows: Int[np.ndarray, "some"], new: Rules) -> Rules:
     places = max(rules.alpha.shape[1], new.alpha.shape[1])
     rules = jax.tree.map(np.array, rules.with_places(places))
-    for leaf, values in zip(jax.tree.leaves(rules), jax.tree.leaves(new.with_places(places)), strict=True):
-        leaf[rows] = values
+    write_rows(rules, rows, new.with_places(places))
     return rules

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._base.capacity import take_rows
+from .._base.capacity import take_rows, write_rows
 from .affine import Affine
 from .chunk import Chunk, Groups
 from .follow import LEAST_TRUST
@@ -94,9 +94,7 @@ def _climbed(chunk: Chunk, groups: Groups, starts: Affine) -> Modes:
         old = take_rows(frames, lanes)
         new, height, is_concave = chunk.followed(groups[lanes // shape[1]], old, trust)
         is_sound = np.isfinite(new.log_volume + new.centre.sum(1)) & (height > -np.inf)
-        for leaf, moved in zip(frames, new, strict=True):
-            leaf[lanes[is_sound]] = moved[is_sound]
-        heights[lanes[is_sound]] = height[is_sound]
+        write_rows((frames, heights), lanes[is_sound], take_rows((new, height), is_sound))
         is_still = _change(old, new) < _SETTLED
         is_settled[lanes] = is_sound & is_still & is_concave
         lanes = lanes[is_sound & ~is_still]

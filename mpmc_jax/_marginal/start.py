@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from .._base.capacity import take_rows
+from .._base.capacity import take_rows, write_rows
 from .._base.factors import triangular
 from .affine import Affine
 from .chunk import Chunk
@@ -32,8 +32,7 @@ def first_rules(chunk: Chunk, modes: Modes) -> Rules:
     rules = rules.with_places(places + 1)
     place = rows, modes.count[rows]
     spanning = _spanning(take_rows(frames, rows), alpha[rows])
-    for leaves in zip(rules.modes, rules.components, spanning, strict=True):
-        leaves[0][place] = leaves[1][place] = leaves[2]
+    write_rows((rules.modes, rules.components), place, (spanning, spanning))
     rules.trust[place] = 0
     rules.owners[place] = modes.count[rows]
     rules.alpha[place] = _DEFENCE

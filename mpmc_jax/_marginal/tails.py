@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._base.capacity import take_rows
+from .._base.capacity import take_rows, write_rows
 from .._sample.decisions import SURPRISE
 from .._weights.status import CLIFF
 from .affine import Affine
@@ -73,8 +73,7 @@ def with_bases(chunk: Chunk, modes: Modes) -> Modes:
     place = rows, modes.count[rows]
     modes = with_places(modes, modes.log_masses.shape[1] + 1)
     bases = take_rows(main, rows).widened(_BASE_RADII[1:][masses[rows].argmax(1)] / np.sqrt(p))
-    for leaf, base in zip(modes.frames, bases, strict=True):
-        leaf[place] = base
+    write_rows(modes.frames, place, bases)
     modes.log_masses[place] = masses[rows].max(1)
     modes.is_settled[place] = False
     return modes
